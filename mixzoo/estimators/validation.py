@@ -1,0 +1,120 @@
+"""Checks of features, labels and settings. Everything below the estimators trusts their results."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+UNLABELLED = -1
+
+# numpy turns -1 and NaN into these when they share an array with strings.
+_UNLABELLED_TEXT = {"", "-1", "-1.0", "nan"}
+
+
+def check_features(
+    estimator: BaseEstimator, X: Any, *, reset: bool, allow_missing: bool = True
+) -> np.ndarray:
+    """Return X as a float64 matrix with NaN in the missing cells.
+
+    With ``reset`` the estimator records the number and names of the features; without, X must match them.
+    """
+    if hasattr(X, "detach"):
+        X = X.detach().cpu().to_dense().numpy()
+    if sparse.issparse(X):
+        X = X.toarray()
+    if isinstance(X, pd.DataFrame):
+        X = _numeric_frame(X)
+    values = validate_data(estimator, X, reset=reset, dtype=np.float64, order="C", ensure_all_finite=False)
+    if isinstance(X, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(X), np.nan, values)
+    if not np.isfinite(values).all():
+        _refuse(estimator, np.isinf(values), "an infinite value (inf)", "Write NaN for a missing cell.")
+        if not allow_missing:
+            advice = f"{type(estimator).__name__} needs complete rows."
+            _refuse(estimator, np.isnan(values), "a missing value (NaN)", advice)
+    return values
+
+
+def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    for name, dtype in frame.dtypes.items():
+        if pd.api.types.is_numeric_dtype(dtype):
+            continue
+        if not pd.api.types.is_object_dtype(dtype) or any(isinstance(cell, str) for cell in frame[name]):
+            raise ValueError(
+                f"Column {name!r} of X is not numeric. Drop it, or pass it as y if it holds labels."
+            )
+    if any(pd.api.types.is_object_dtype(dtype) for dtype in frame.dtypes):
+        return frame.where(frame.notna(), np.nan)
+    return frame
+
+
+def _refuse(estimator: BaseEstimator, bad: np.ndarray, what: str, advice: str) -> None:
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        name = feature_names(estimator)[column]
+        raise ValueError(f"X has {what} in row {row}, column {name!r} ({bad.sum()} in all). {advice}")
+
+
+def feature_names(estimator: Any) -> list[str]:
+    """The names of the fitted features, or x0, x1, ... where X had none."""
+    if hasattr(estimator, "feature_names_in_"):
+        return [str(name) for name in estimator.feature_names_in_]
+    return [f"x{column}" for column in range(estimator.n_features_in_)]
+
+
+def encode_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted classes, and for each row its index among them or -1.
+
+    -1, None, NaN, pd.NA and "" all mean unlabelled.
+    """
+    if y is None:
+        return np.empty(0, dtype=np.int64), np.full(n_rows, UNLABELLED, dtype=np.int64)
+    if hasattr(y, "detach"):
+        y = y.detach().cpu().numpy()
+    # As objects, a list such as ["a", None, -1] keeps its values apart.
+    labels = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    if labels.ndim != 1:
+        raise ValueError(f"y must hold one label a row, but it has shape {labels.shape}.")
+    if len(labels) != n_rows:
+        raise ValueError(f"y has {len(labels)} labels but X has {n_rows} rows. Mark unlabelled rows with -1.")
+
+    codes, distinct = pd.factorize(labels)
+    given = [label for label in distinct.tolist() if not _is_unlabelled(label)]
+    if len({isinstance(label, str) for label in given}) > 1:
+        raise ValueError(
+            "y mixes text and numbers. Use one kind of label, and -1 or None for unlabelled rows."
+        )
+    classes = sorted(given)
+    position = {label: index for index, label in enumerate(classes)}
+    # The last entry serves the -1 with which pandas marks None, NaN and pd.NA.
+    recode = np.array([*(position.get(label, UNLABELLED) for label in distinct.tolist()), UNLABELLED])
+    return np.array(classes), recode[codes].astype(np.int64)
+
+
+def _is_unlabelled(label: Any) -> bool:
+    return label.strip() in _UNLABELLED_TEXT if isinstance(label, str) else label == UNLABELLED
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    finite = isinstance(value, Real) and np.isfinite(float(value))
+    if not finite or value < 0 or (value == 0 and not or_zero):
+        raise ValueError(
+            f"{name} must be a finite number {'of at least' if or_zero else 'above'} 0; got {value!r}."
+        )

@@ -1,0 +1,1 @@
+"""One closed-form guide per derivation: parameters, updates, bound."""

@@ -1,0 +1,1 @@
+"""Coordinate ascent, the generic baselines, and their comparison."""

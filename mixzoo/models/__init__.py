@@ -1,0 +1,1 @@
+"""Generative stories and their priors: Pyro only, no inference."""
