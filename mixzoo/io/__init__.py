@@ -1,0 +1,16 @@
+"""Tables from users' files, and the built-in data sets."""
+
+from mixzoo.io.datasets import DATASETS, DatasetUnavailableError
+from mixzoo.io.messages import InputWarning
+from mixzoo.io.reading import load_dataset, read_table
+from mixzoo.io.table import Table, match_features
+
+__all__ = [
+    "DATASETS",
+    "DatasetUnavailableError",
+    "InputWarning",
+    "Table",
+    "load_dataset",
+    "match_features",
+    "read_table",
+]

@@ -1,0 +1,101 @@
+"""The table that every reader returns."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from mixzoo.io.messages import count, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Samples in rows, in the order of their source.
+
+    Attributes
+    ----------
+    features : pandas.DataFrame
+        float64 columns with NaN in missing cells, and ``category`` columns. Names are unique strings.
+    labels : numpy.ndarray of object or None
+        One label a row, all int or all str, with None for an unlabelled row.
+    ids : numpy.ndarray of str or None
+        One name a row. Names may repeat.
+    left_out : dict of str to str
+        The columns that are neither features nor labels, each with the reason.
+    """
+
+    features: pd.DataFrame
+    labels: np.ndarray | None = None
+    ids: np.ndarray | None = None
+    left_out: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def categorical(self) -> list[str]:
+        """The names of the categorical features."""
+        return [
+            name for name, dtype in self.features.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)
+        ]
+
+    def describe(self) -> str:
+        """Say in plain text what was read: rows, features, missing cells, labels and columns left out."""
+        n_rows, n_features = self.features.shape
+        n_missing = int(self.features.isna().to_numpy().sum())
+        lines = [
+            f"{count(n_rows, 'row')}, {count(n_features, 'feature')}, {count(n_missing, 'missing cell')}",
+            f"Features: {listing(self.features.columns)}",
+        ]
+        if self.categorical:
+            lines.append(f"Categorical: {listing(self.categorical)}")
+        lines.append(self._describe_labels())
+        by_reason: dict[str, list[str]] = {}
+        for name, reason in self.left_out.items():
+            by_reason.setdefault(reason, []).append(name)
+        lines += [f"Left out: {listing(names)} ({reason})" for reason, names in by_reason.items()]
+        return "\n".join(lines)
+
+    def _describe_labels(self) -> str:
+        sizes = Counter(() if self.labels is None else (label for label in self.labels if label is not None))
+        if not sizes:
+            return "Labelled rows: none"
+        classes = ", ".join(f"{label!r}: {size}" for label, size in sorted(sizes.items()))
+        return f"Labelled rows: {sizes.total()} of {len(self.features)} ({classes})"
+
+
+def match_features(table: Table, names: Sequence[str]) -> Table:
+    """Arrange a new table's features as a fitted model knows them.
+
+    Parameters
+    ----------
+    table : Table
+        The new samples, with their columns in any order.
+    names : sequence of str
+        The model's feature names.
+
+    Returns
+    -------
+    Table
+        Exactly these features in this order. Any others are added to ``left_out``.
+
+    Raises
+    ------
+    ValueError
+        If a feature is missing. The message names it.
+    """
+    wanted = pd.Index([str(name) for name in names])
+    extra = table.features.columns.difference(wanted, sort=False)
+    missing = wanted.difference(table.features.columns, sort=False)
+    if len(missing):
+        message = f"The table lacks {len(missing)} of the model's {count(len(wanted), 'feature')}: "
+        message += f"{listing(missing)}."
+        unread = next((name for name in missing if name in table.left_out), None)
+        if unread is not None:
+            message += f" Column {unread!r} was left out: {table.left_out[unread]}."
+        elif table.ids is not None and missing.isin(table.ids).all():
+            message += " They name its rows: pass --transpose."
+        elif len(extra):
+            message += f" It has {listing(extra)}, which the model does not know."
+        raise ValueError(message)
+    left_out = table.left_out | dict.fromkeys(extra, "not a feature of the model")
+    return Table(table.features[wanted], table.labels, table.ids, left_out)
