@@ -1,0 +1,73 @@
+"""Lloyd's k-means with every step kept. For real work use scikit-learn's, which keeps only the last."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+from sklearn.exceptions import ConvergenceWarning
+
+from mixzoo.classical.checks import as_rows, check_whole
+from mixzoo.classical.links import group_sums
+
+
+class KMeansStep(NamedTuple):
+    """One pass of k-means.
+
+    Attributes
+    ----------
+    labels : ndarray of shape (rows,)
+        The nearest of the centres that the pass began with.
+    centers : ndarray of shape (clusters, features)
+        The means of those clusters.
+    inertia : float
+        The summed squared distance of the rows to these means.
+    """
+
+    labels: np.ndarray
+    centers: np.ndarray
+    inertia: float
+
+
+def kmeans_steps(X: ArrayLike, centers: ArrayLike, *, max_iter: int = 300) -> list[KMeansStep]:
+    """Assign rows to the nearest centre and move centres to their means, until no centre moves.
+
+    Parameters
+    ----------
+    X : array-like of shape (rows, features)
+    centers : array-like of shape (clusters, features)
+        Where to start. A centre that attracts no row stays where it is.
+    max_iter : int
+        Stopping here gives a ConvergenceWarning.
+
+    Returns
+    -------
+    list of KMeansStep
+        One a pass, including the last, which moves nothing.
+    """
+    check_whole("max_iter", max_iter)
+    X = as_rows("X", X)
+    centers = as_rows("centers", centers, n_features=X.shape[1])
+    steps = []
+    for _ in range(max_iter):
+        labels = squared_distances(X, centers).argmin(axis=1)
+        previous, centers = centers, cluster_means(X, labels, centers)
+        steps.append(KMeansStep(labels, centers, float(np.square(X - centers[labels]).sum())))
+        if np.array_equal(centers, previous):
+            return steps
+    warnings.warn(
+        f"The centres still moved after max_iter={max_iter} passes.", ConvergenceWarning, stacklevel=2
+    )
+    return steps
+
+
+def squared_distances(X: np.ndarray, centers: np.ndarray, metric: np.ndarray | None = None) -> np.ndarray:
+    """Shape (rows, clusters). `metric` holds one weight a feature."""
+    return cdist(X, centers, "sqeuclidean", w=metric)
+
+
+def cluster_means(X: np.ndarray, labels: np.ndarray, previous: np.ndarray) -> np.ndarray:
+    """The mean of each cluster, or its previous centre if it is empty."""
+    sizes = np.bincount(labels, minlength=len(previous))[:, None]
+    return np.divide(group_sums(X, labels, len(previous)), sizes, out=previous.copy(), where=sizes > 0)
