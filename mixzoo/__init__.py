@@ -6,9 +6,12 @@ from typing import Any
 __version__ = "0.1.0"
 
 # Imported on first use: torch alone takes seconds to load, and `mixzoo --help` must not wait for it.
-_HOMES: dict[str, str] = {}
+_HOMES: dict[str, str] = {
+    "ConstrainedKMeans": "mixzoo.estimators.kmeans",
+    "HMRFKMeans": "mixzoo.estimators.kmeans",
+}
 
-__all__: list[str] = []
+__all__ = ["ConstrainedKMeans", "HMRFKMeans"]
 
 
 def __getattr__(name: str) -> Any:

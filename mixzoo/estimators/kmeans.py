@@ -1,0 +1,354 @@
+"""The papers' baselines: k-means with hard constraints, and with penalised ones."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import logsumexp, softmax
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from mixzoo.classical.centers import State, feature_variances, seed_centers
+from mixzoo.classical.checks import LARGEST_VALUE, check_magnitude
+from mixzoo.classical.constrained import constrained_kmeans
+from mixzoo.classical.hmrf import hmrf_kmeans
+from mixzoo.classical.kmeans import squared_distances
+from mixzoo.classical.links import Links
+from mixzoo.estimators.constraints import check_pairs
+from mixzoo.estimators.validation import (
+    UNLABELLED,
+    check_choice,
+    check_count,
+    check_features,
+    check_positive,
+    encode_labels,
+    feature_names,
+)
+
+# As a share of the data's own spread. It keeps the density finite when every row sits on a centre.
+_LEAST_VARIANCE = 1e-12
+_LARGEST_WEIGHT = 1e9
+
+
+class _Run(NamedTuple):
+    state: State
+    costs: list[float]
+    converged: bool
+
+
+class _LinkedKMeans(ClusterMixin, BaseEstimator, ABC):
+    """Restarts, convergence and prediction. A subclass supplies the iterations."""
+
+    n_components: int
+    max_iter: int
+    tol: float
+    n_init: int
+    random_state: Any
+
+    @abstractmethod
+    def _check_settings(self) -> None:
+        """Refuse bad values of the subclass's own parameters."""
+
+    @abstractmethod
+    def _iterate(self, X: np.ndarray, links: Links, random: np.random.RandomState) -> Iterator[State]:
+        """The states of one run, from a fresh start."""
+
+    def fit(self, X: Any, y: Any = None, *, must_link: Any = None, cannot_link: Any = None) -> Self:
+        """Cluster the rows of X.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, features)
+            No cell may be missing.
+        y : array-like of shape (rows,), optional
+            Labels. -1, None, NaN, pd.NA and "" mean unlabelled.
+        must_link, cannot_link : array-like of shape (pairs, 2), optional
+            Positions of rows that belong together, and of rows that belong apart.
+        """
+        for name in ("n_components", "max_iter", "n_init"):
+            check_count(name, getattr(self, name))
+        check_positive("tol", self.tol, or_zero=True)
+        self._check_settings()
+        X = self._check_rows(X, reset=True)
+        classes, labels = encode_labels(y, len(X))
+        self._check_room(X, len(classes))
+        links = Links(*check_pairs(must_link, cannot_link, labels), labels)
+
+        # Sums of squares lose their digits far from the origin. The median leaves a constant exactly 0.
+        origin = np.median(X, axis=0)
+        X = X - origin
+        random = check_random_state(self.random_state)
+        runs = (self._run(self._iterate(X, links, random)) for _ in range(self.n_init))
+        state, costs, self.converged_ = min(runs, key=lambda run: run.state.cost)
+
+        order = _classes_first(state.labels, links, self.n_components)
+        least_spread = _LEAST_VARIANCE * np.mean(state.metric * feature_variances(X))
+        self.classes_ = classes
+        self.labels_ = np.argsort(order)[state.labels]
+        self.membership_ = np.eye(self.n_components)[self.labels_]
+        self.cluster_centers_ = state.centers[order] + origin
+        self.metric_ = state.metric
+        self.variances_ = max(state.distortion / X.size, least_spread) / state.metric
+        self.inertia_ = state.distortion
+        self.objective_history_ = -np.array(costs)
+        self.elbo_ = None
+        self.n_iter_ = len(costs)
+        self._warn_of_poor_fit()
+        return self
+
+    def fit_predict(
+        self, X: Any, y: Any = None, *, must_link: Any = None, cannot_link: Any = None
+    ) -> np.ndarray:
+        """Call `fit` with all these arguments, and return `labels_`."""
+        return self.fit(X, y, must_link=must_link, cannot_link=cannot_link).labels_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The nearest centre of each row. Constraints bind only the rows given to `fit`: see `labels_`."""
+        return self._log_joint(X).argmax(axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Each row's posterior over the clusters, under the mixture of `score_samples`."""
+        return softmax(self._log_joint(X), axis=1)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Each row's log density under the mixture that k-means implies.
+
+        It has equal weights, and at each centre a Gaussian with the diagonal covariance `variances_`.
+        """
+        log_kernels = logsumexp(self._log_joint(X), axis=1)
+        return (
+            log_kernels - np.log(len(self.cluster_centers_)) - np.log(2 * np.pi * self.variances_).sum() / 2
+        )
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples`. y is ignored."""
+        return float(self.score_samples(X).mean())
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Draw from the mixture of `score_samples`, seeded by `random_state`.
+
+        Returns
+        -------
+        X : ndarray of shape (n_samples, features)
+        labels : ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self, "cluster_centers_")
+        check_count("n_samples", n_samples)
+        random = check_random_state(self.random_state)
+        labels = random.randint(len(self.cluster_centers_), size=n_samples)
+        return random.normal(self.cluster_centers_[labels], np.sqrt(self.variances_)), labels
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _run(self, states: Iterator[State]) -> _Run:
+        state, costs = next(states), []
+        for following in islice(states, self.max_iter):
+            # Against the distortion, since a cost with a log-determinant in it has no natural zero.
+            converged = bool(state.cost - following.cost <= self.tol * following.distortion)
+            state = following
+            costs.append(state.cost)
+            if converged and self.tol > 0:
+                break
+        return _Run(state, costs, converged)
+
+    def _log_joint(self, X: Any) -> np.ndarray:
+        """The log density of each row and cluster, up to a constant."""
+        check_is_fitted(self, "cluster_centers_")
+        distances = squared_distances(
+            self._check_rows(X, reset=False), self.cluster_centers_, 1 / self.variances_
+        )
+        if np.isinf(distances).any():
+            row = np.argwhere(np.isinf(distances))[0, 0]
+            raise ValueError(f"Row {row} of X is too far from the centres to measure. Check its units.")
+        return -distances / 2
+
+    def _check_rows(self, X: Any, *, reset: bool) -> np.ndarray:
+        X = check_features(self, X, reset=reset, allow_missing=False)
+        check_magnitude("X", X)
+        if reset:
+            ranges = np.ptp(X, axis=0)
+            too_narrow = (ranges > 0) & (ranges < 1 / LARGEST_VALUE)
+            if too_narrow.any():
+                name = feature_names(self)[too_narrow.argmax()]
+                raise ValueError(f"Column {name!r} of X varies too little to measure distances. Rescale it.")
+        return X
+
+    def _check_room(self, X: np.ndarray, n_classes: int) -> None:
+        if len(X) < self.n_components:
+            raise ValueError(
+                f"n_components={self.n_components} is more than X has rows (n_samples={len(X)})."
+            )
+        if n_classes > self.n_components:
+            raise ValueError(
+                f"y has {n_classes} classes but n_components={self.n_components}. Each class needs a cluster."
+            )
+
+    def _warn_of_poor_fit(self) -> None:
+        if not self.converged_ and self.tol > 0:
+            message = f"The best run had not converged after max_iter={self.max_iter}. Raise max_iter or tol."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if (n_used := len(np.unique(self.labels_))) < self.n_components:
+            message = (
+                f"Only {n_used} of n_components={self.n_components} clusters hold rows: "
+                "too few rows are distinct and free to move."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _classes_first(clusters: np.ndarray, links: Links, n_clusters: int) -> np.ndarray:
+    """An order of the clusters that gives as many labelled rows as possible the number of their class."""
+    counts = np.zeros((links.n_classes, n_clusters))
+    np.add.at(counts, (links.labels[links.labelled], clusters[links.labelled]), 1)
+    _, matched = linear_sum_assignment(counts, maximize=True)
+    return np.concatenate([matched, np.setdiff1d(np.arange(n_clusters), matched)])
+
+
+class ConstrainedKMeans(_LinkedKMeans):
+    """k-means in which every must-link and cannot-link holds.
+
+    It minimises the inertia, the summed squared distance of the rows to their centres. The problem is that of
+    Wagstaff et al. (2001); unlike their greedy pass, this search does not give up at a dead end.
+
+    Parameters
+    ----------
+    n_components : int
+        The number of clusters, at least the number of classes in y.
+    supervision : {"label", "must_link", "seed"}
+        Labels always place the first centres. With "label", each labelled row stays in its class's cluster.
+        With "must_link", the rows of a class stay together but two classes may share a cluster: the baseline
+        of Li, Ying and Campbell. With "seed", labelled rows move like any other.
+    max_iter : int
+    tol : float
+        Stop when an iteration gains no more than this share of the inertia. 0 runs exactly `max_iter`.
+    n_init : int
+        The number of starts, of which the best is kept.
+    random_state : int, RandomState or None
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The given labels, sorted.
+    labels_ : ndarray of shape (rows,)
+        Cluster i < len(classes_) is the one matched to ``classes_[i]``; a higher one was discovered.
+    membership_ : ndarray of shape (rows, n_components)
+        `labels_` as zeros and ones.
+    cluster_centers_ : ndarray of shape (n_components, features)
+    metric_ : ndarray of shape (features,)
+        Each feature's weight in the squared distance: all 1.
+    variances_ : ndarray of shape (features,)
+        The variances within a cluster that `score_samples` uses, inversely proportional to `metric_`.
+    inertia_ : float
+    objective_history_ : ndarray of shape (n_iter_,)
+        Minus the inertia. It never falls.
+    elbo_ : None
+    n_iter_ : int
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        n_components: int = 8,
+        *,
+        supervision: str = "label",
+        max_iter: int = 300,
+        tol: float = 1e-8,
+        n_init: int = 10,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.supervision = supervision
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_init = n_init
+        self.random_state = random_state
+
+    def _check_settings(self) -> None:
+        check_choice("supervision", self.supervision, ("label", "must_link", "seed"))
+
+    def _iterate(self, X: np.ndarray, links: Links, random: np.random.RandomState) -> Iterator[State]:
+        centers = seed_centers(X, links, self.n_components, np.ones(X.shape[1]), random)
+        if self.supervision == "seed":
+            links = Links(links.must_link, links.cannot_link, np.full(len(X), UNLABELLED))
+        return constrained_kmeans(X, links, centers, pin_classes=self.supervision == "label")
+
+
+class HMRFKMeans(_LinkedKMeans):
+    """k-means that may break a constraint at a price, and learns a weight for each feature.
+
+    This is the method of Basu, Bilenko and Mooney (2004) with a weighted Euclidean distance. A broken
+    must-link costs more the farther apart its rows are, and a broken cannot-link the closer they are. Labels
+    stand for a must-link or a cannot-link between every two labelled rows.
+
+    Parameters
+    ----------
+    n_components : int
+        The number of clusters, at least the number of classes in y.
+    constraint_weight : float
+        The factor on the price of each broken constraint. At 0 the constraints only shape the start.
+    learn_metric : bool
+        Whether to learn the weights, which makes the result independent of each feature's unit.
+    max_iter, tol, n_init, random_state
+        As for `ConstrainedKMeans`.
+
+    Attributes
+    ----------
+    metric_ : ndarray of shape (features,)
+        Each feature's weight in the squared distance.
+    inertia_ : float
+        The summed squared distance to the centres under `metric_`.
+    objective_history_ : ndarray of shape (n_iter_,)
+        Minus the sum of the inertia, the penalties and the normaliser of a learned metric. It never falls.
+    classes_, labels_, membership_, cluster_centers_, variances_, elbo_, n_iter_, converged_
+        As for `ConstrainedKMeans`.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 8,
+        *,
+        constraint_weight: float = 1.0,
+        learn_metric: bool = True,
+        max_iter: int = 300,
+        tol: float = 1e-8,
+        n_init: int = 10,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.constraint_weight = constraint_weight
+        self.learn_metric = learn_metric
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_init = n_init
+        self.random_state = random_state
+
+    def _check_settings(self) -> None:
+        check_positive("constraint_weight", self.constraint_weight, or_zero=True)
+        if self.constraint_weight > _LARGEST_WEIGHT:
+            raise ValueError(
+                f"constraint_weight above {_LARGEST_WEIGHT:g} drowns the distances in rounding error; "
+                f"got {self.constraint_weight!r}. Use ConstrainedKMeans for constraints that must hold."
+            )
+        if not isinstance(self.learn_metric, bool | np.bool_):
+            raise ValueError(f"learn_metric must be True or False; got {self.learn_metric!r}.")
+
+    def _iterate(self, X: np.ndarray, links: Links, random: np.random.RandomState) -> Iterator[State]:
+        metric = 1 / feature_variances(X) if self.learn_metric else np.ones(X.shape[1])
+        centers = seed_centers(X, links, self.n_components, metric, random)
+        return hmrf_kmeans(
+            X,
+            links,
+            centers,
+            metric,
+            weight=self.constraint_weight,
+            learn_metric=self.learn_metric,
+            random=random,
+        )
