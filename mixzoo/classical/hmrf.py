@@ -14,14 +14,7 @@ METRIC_RIDGE = 1e-6
 
 
 def hmrf_kmeans(
-    X: np.ndarray,
-    links: Links,
-    centers: np.ndarray,
-    metric: np.ndarray,
-    *,
-    weight: float,
-    learn_metric: bool,
-    random: np.random.RandomState,
+    X: np.ndarray, links: Links, centers: np.ndarray, metric: np.ndarray, *, weight: float, learn_metric: bool
 ) -> Iterator[State]:
     """Yield the first assignment, then one state an iteration, without end. The cost never rises.
 
@@ -43,7 +36,7 @@ def hmrf_kmeans(
         clusters = np.where(is_constrained, clusters, distances.argmin(axis=1))
         for penalty in penalties:
             penalty.start_sweep(clusters, metric)
-        _conditional_modes(clusters, random.permutation(constrained), distances, penalties, weight)
+        _conditional_modes(clusters, constrained, distances, penalties, weight)
 
         broken = weight * sum(penalty.by_feature(clusters) for penalty in penalties)
         distortion = float(distances[np.arange(n_rows), clusters].sum())
@@ -67,19 +60,22 @@ def _conditional_modes(
 ) -> None:
     """Move one of `rows` at a time to its cheapest cluster, in place, until none gains by moving."""
 
-    def better_clusters(rows: np.ndarray) -> np.ndarray:
+    def best_moves(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         costs = distances[rows] + weight * sum(penalty.by_cluster(rows) for penalty in penalties)
-        gains = costs[np.arange(len(rows)), clusters[rows]] - costs.min(axis=1)
-        return np.where(gains > least_gain, costs.argmin(axis=1), clusters[rows])
+        return costs.argmin(axis=1), costs[np.arange(len(rows)), clusters[rows]] - costs.min(axis=1)
 
     # A gain within rounding error could be undone by the next, for ever.
     prices = sum(np.abs(penalty.by_cluster(rows)).max(initial=0) for penalty in penalties)
     least_gain = 1e-12 * (distances.max() + weight * prices)
-    # Most rows are content, and one pass over all finds the few that need a turn of their own.
-    while len(restless := rows[better_clusters(rows) != clusters[rows]]):
-        for row in restless:
-            target = better_clusters(np.array([row]))[0]
-            if target != clusters[row]:
+    moved = True
+    while moved:
+        moved = False
+        # One pass over all rows finds the few that need a turn of their own. The largest gain goes first,
+        # so that of two rows in conflict the one with less to lose gives way.
+        _, gains = best_moves(rows)
+        for row in rows[np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > least_gain)]]:
+            (target,), (gain,) = best_moves(np.array([row]))
+            if gain > least_gain:
                 for penalty in penalties:
                     penalty.move(row, clusters[row], target)
-                clusters[row] = target
+                clusters[row], moved = target, True

@@ -84,7 +84,8 @@ class _LinkedKMeans(ClusterMixin, BaseEstimator, ABC):
         origin = np.median(X, axis=0)
         X = X - origin
         random = check_random_state(self.random_state)
-        runs = (self._run(self._iterate(X, links, random)) for _ in range(self.n_init))
+        n_starts = 1 if len(classes) == self.n_components else self.n_init
+        runs = (self._run(self._iterate(X, links, random)) for _ in range(n_starts))
         state, costs, self.converged_ = min(runs, key=lambda run: run.state.cost)
 
         order = _classes_first(state.labels, links, self.n_components)
@@ -230,7 +231,7 @@ class ConstrainedKMeans(_LinkedKMeans):
     tol : float
         Stop when an iteration gains no more than this share of the inertia. 0 runs exactly `max_iter`.
     n_init : int
-        The number of starts, of which the best is kept.
+        The number of starts, of which the best is kept. If the classes place every centre, there is one.
     random_state : int, RandomState or None
 
     Attributes
@@ -344,11 +345,5 @@ class HMRFKMeans(_LinkedKMeans):
         metric = 1 / feature_variances(X) if self.learn_metric else np.ones(X.shape[1])
         centers = seed_centers(X, links, self.n_components, metric, random)
         return hmrf_kmeans(
-            X,
-            links,
-            centers,
-            metric,
-            weight=self.constraint_weight,
-            learn_metric=self.learn_metric,
-            random=random,
+            X, links, centers, metric, weight=self.constraint_weight, learn_metric=self.learn_metric
         )
