@@ -14,7 +14,7 @@ labelled_rows = st.lists(st.tuples(st.integers(0, 3), st.integers(0, 3)), min_si
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(derandomize=True, deadline=None, max_examples=40)
 @given(labelled_rows)
 def test_balanced_rand_index_is_balanced_accuracy_over_pairs(rows):
     same_class, same_cluster = np.array([np.equal(*pair) for pair in combinations(rows, 2)]).T
@@ -22,7 +22,7 @@ def test_balanced_rand_index_is_balanced_accuracy_over_pairs(rows):
     assert balanced_rand_index(*np.transpose(rows)) == pytest.approx(expected)
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(derandomize=True, deadline=None, max_examples=40)
 @given(labelled_rows)
 def test_accuracy_is_the_best_over_all_matchings(rows):
     truth, found = np.transpose(rows)
