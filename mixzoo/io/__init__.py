@@ -1,9 +1,10 @@
 """Tables from users' files, and the built-in data sets."""
 
 from mixzoo.io.datasets import DATASETS, DatasetUnavailableError
+from mixzoo.io.matching import match_features
 from mixzoo.io.messages import InputWarning
 from mixzoo.io.reading import load_dataset, read_table
-from mixzoo.io.table import Table, match_features
+from mixzoo.io.table import Table
 
 __all__ = [
     "DATASETS",

@@ -1,7 +1,7 @@
 """Wording shared by the readers' errors, warnings and summaries."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class InputWarning(UserWarning):
@@ -21,3 +21,8 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     quoted = [repr(str(item)) for item in items]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def name_rows(numbers: Sequence[object], most: int = 6) -> str:
+    rest = f" and {len(numbers) - most} more" if len(numbers) > most else ""
+    return f"row{'' if len(numbers) == 1 else 's'} {', '.join(map(str, numbers[:most]))}{rest}"

@@ -1,33 +1,196 @@
 """From a path or a built-in name to a table."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 from mixzoo.io.datasets import CLASS_COLUMN, DATASETS, fetch_dataset
-from mixzoo.io.messages import listing
+from mixzoo.io.features import Choices, build_table
+from mixzoo.io.formats import format_of, read_grid, refuse_idle_options
+from mixzoo.io.grid import Grid, Role, grid_from_frame
+from mixzoo.io.labels import join_labels
+from mixzoo.io.matching import match_features
+from mixzoo.io.names import find_name
+from mixzoo.io.optional import MissingReaderError
+from mixzoo.io.options import Layout
 from mixzoo.io.table import Table
+from mixzoo.io.transpose import transpose_grid
 
 
-def read_table(source: str | Path, *, labels: str | None = None) -> Table:
-    """Read a CSV file or a built-in data set, with the labels in the column ``labels``."""
-    built_in = source in DATASETS
-    frame = fetch_dataset(str(source)) if built_in else pd.read_csv(source)
-    given, left_out = None, {}
-    if labels is not None:
-        if labels not in frame:
-            raise ValueError(f"--labels: there is no column {labels!r} among {listing(frame.columns)}.")
-        column = frame.pop(labels).astype(object)
-        given = np.where(column.isna(), None, column)
-    elif built_in:
-        left_out[CLASS_COLUMN] = f"the true labels; --labels {CLASS_COLUMN} uses them"
-    left_out = dict.fromkeys(frame.select_dtypes(object), "text") | left_out
-    frame = frame.drop(columns=list(left_out))
-    features = frame.astype(dict.fromkeys(frame.select_dtypes("number"), float))
-    return Table(features, given, None, left_out)
+def read_table(
+    source: str | Path,
+    *,
+    labels: str | None = None,
+    labels_file: str | Path | None = None,
+    id_column: str | None = None,
+    categorical: str | Sequence[str] | None = None,
+    numeric: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    transpose: bool = False,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    skip_rows: int = 0,
+    drop_rows: Sequence[int] | None = None,
+    features: Sequence[str] | None = None,
+) -> Table:
+    """Read a table of samples from a file or a built-in data set.
+
+    Messages name each option by its command-line flag: ``--id`` for ``id_column``, ``--skip-rows`` for
+    ``skip_rows`` and so on. What an option leaves open is worked out from the file.
+
+    Parameters
+    ----------
+    source : str or pathlib.Path
+        A CSV, TSV or GCT file (gzipped or not), an xlsx, Parquet, npy, npz or h5ad file, a Parquet folder, or
+        one of ``DATASETS``. A file wins over a built-in set of the same name.
+    labels : str, optional
+        The column of labels, in ``labels_file`` if that is given. With ``transpose``, the row of labels.
+    labels_file : str or pathlib.Path, optional
+        A second table of IDs and labels. Rows that it does not list are unlabelled.
+    id_column : str, optional
+        The column that names the rows. With ``transpose``, the column that names the features or the row that
+        names the samples.
+    categorical : str or sequence of str, optional
+        Columns to read as categories even if they hold numbers, or "all" for every feature.
+    numeric : str or sequence of str, optional
+        Columns to read as numbers even if they look like IDs.
+    drop : str or sequence of str, optional
+        Columns to leave out. With ``transpose``, columns or rows.
+    transpose : bool, default False
+        Whether the file has its samples in columns. A GCT file always has.
+    sheet : str or int, optional
+        The worksheet of a workbook, by name or counted from 1; the array of an npz file; the layer of an h5ad
+        file.
+    encoding : str, optional
+        The encoding of text files that have no byte-order mark.
+    delimiter : str, optional
+        One character, "tab" or "space".
+    decimal : {".", ","}, optional
+        The decimal mark. The other one may separate thousands.
+    header : bool, optional
+        Whether the table starts with column names. Without, columns are called x0, x1, ...
+    skip_rows : int, default 0
+        How many rows at the top of the file to ignore.
+    drop_rows : sequence of int, optional
+        Other rows to ignore, counted from 1 as a spreadsheet shows them.
+    features : sequence of str, optional
+        A fitted model's features. Just these are returned, in this order, as numbers unless ``categorical``
+        names them. Nothing is guessed about them, so a file of one row reads like a long one.
+
+    Returns
+    -------
+    Table
+
+    Raises
+    ------
+    ValueError
+        If the content is wrong or ambiguous. The message names the place and the flag that settles it.
+    OSError
+        If a file or a built-in set cannot be had.
+
+    Warns
+    -----
+    InputWarning
+        When rows are skipped, labels are merged, or the reading rests on an assumption.
+    """
+    own_labels = None if labels_file else labels
+    layout = Layout(
+        own_labels, id_column, transpose, sheet, encoding, delimiter, header, skip_rows, drop_rows or ()
+    )
+    every = _as_names(categorical) == ["all"]
+    choices = Choices(
+        labels=own_labels,
+        outside_labels=labels if labels_file else None,
+        id_column=id_column,
+        categorical=[] if every else _as_names(categorical),
+        all_categorical=every,
+        numeric=_as_names(numeric),
+        drop=_as_names(drop),
+        features=None if features is None else list(features),
+        decimal=decimal,
+    )
+    path = Path(source).expanduser()
+    built_in = str(source) in DATASETS and not path.is_file()
+    if not built_in and not path.exists():
+        raise FileNotFoundError(
+            f"There is no file {str(source)!r}, and it is not a built-in data set ({', '.join(DATASETS)})."
+        )
+    with _naming(path):
+        refuse_idle_options("built-in" if built_in else format_of(path), layout)
+        grid = _built_in_grid(str(source)) if built_in else read_grid(path, layout)
+        table = _interpret(grid, choices, transpose=transpose)
+        if features is not None:
+            table = match_features(table, features)
+    if labels_file:
+        table = _with_labels(table, Path(labels_file).expanduser(), Layout(labels, encoding=encoding))
+    return table
 
 
 def load_dataset(name: str) -> Table:
-    """Load a built-in data set with its true labels."""
-    return read_table(name, labels=CLASS_COLUMN)
+    """Load a built-in data set with its true labels.
+
+    Parameters
+    ----------
+    name : str
+        One of ``DATASETS``. Iris, wine and digits come with scikit-learn. The others are looked for in the
+        folder that the environment variable ``MIXZOO_DATA`` names, and the UCI sets then on OpenML.
+
+    Returns
+    -------
+    Table
+
+    Raises
+    ------
+    DatasetUnavailableError
+        If the set is not at hand. The message says where it is published and how it is prepared.
+    """
+    if name not in DATASETS:
+        raise ValueError(f"There is no built-in data set {name!r}. Choose from {', '.join(DATASETS)}.")
+    return _interpret(_built_in_grid(name), Choices(labels=CLASS_COLUMN))
+
+
+def _as_names(names: str | Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else [] if names is None else list(names)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Say which file an error is about, as there can be two."""
+    try:
+        yield
+    except MissingReaderError:
+        raise
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _built_in_grid(name: str) -> Grid:
+    grid = grid_from_frame(fetch_dataset(name))
+    grid.select([CLASS_COLUMN], "--labels")[0].role = Role.ANNOTATION
+    return grid
+
+
+def _interpret(grid: Grid, choices: Choices, *, transpose: bool = False) -> Table:
+    if not grid.columns or not len(grid.places):
+        raise ValueError("The table is empty.")
+    if transpose and not grid.transposed:
+        grid = transpose_grid(grid, choices.id_column, choices.drop)
+    grid.settle_names()
+    # What described or was dropped from a transposed file is no longer among the columns.
+    drop = [name for name in choices.drop if not find_name(name, grid.left_out)]
+    return build_table(grid, replace(choices, drop=drop))
+
+
+def _with_labels(table: Table, path: Path, layout: Layout) -> Table:
+    if not path.exists():
+        raise FileNotFoundError(f"--labels-file: there is no file {str(path)!r}.")
+    if table.ids is None:
+        raise ValueError(
+            "--labels-file is joined on IDs, but the data has none. Name their column with --id."
+        )
+    with _naming(path):
+        return replace(table, labels=join_labels(path, table.ids, layout))

@@ -1,7 +1,6 @@
 """The table that every reader returns."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,6 +47,8 @@ class Table:
         ]
         if self.categorical:
             lines.append(f"Categorical: {listing(self.categorical)}")
+        if self.ids is not None:
+            lines.append(f"IDs: {listing(self.ids, most=3)}")
         lines.append(self._describe_labels())
         by_reason: dict[str, list[str]] = {}
         for name, reason in self.left_out.items():
@@ -61,41 +62,3 @@ class Table:
             return "Labelled rows: none"
         classes = ", ".join(f"{label!r}: {size}" for label, size in sorted(sizes.items()))
         return f"Labelled rows: {sizes.total()} of {len(self.features)} ({classes})"
-
-
-def match_features(table: Table, names: Sequence[str]) -> Table:
-    """Arrange a new table's features as a fitted model knows them.
-
-    Parameters
-    ----------
-    table : Table
-        The new samples, with their columns in any order.
-    names : sequence of str
-        The model's feature names.
-
-    Returns
-    -------
-    Table
-        Exactly these features in this order. Any others are added to ``left_out``.
-
-    Raises
-    ------
-    ValueError
-        If a feature is missing. The message names it.
-    """
-    wanted = pd.Index([str(name) for name in names])
-    extra = table.features.columns.difference(wanted, sort=False)
-    missing = wanted.difference(table.features.columns, sort=False)
-    if len(missing):
-        message = f"The table lacks {len(missing)} of the model's {count(len(wanted), 'feature')}: "
-        message += f"{listing(missing)}."
-        unread = next((name for name in missing if name in table.left_out), None)
-        if unread is not None:
-            message += f" Column {unread!r} was left out: {table.left_out[unread]}."
-        elif table.ids is not None and missing.isin(table.ids).all():
-            message += " They name its rows: pass --transpose."
-        elif len(extra):
-            message += f" It has {listing(extra)}, which the model does not know."
-        raise ValueError(message)
-    left_out = table.left_out | dict.fromkeys(extra, "not a feature of the model")
-    return Table(table.features[wanted], table.labels, table.ids, left_out)

@@ -1,0 +1,114 @@
+"""From a grid to a table: the user's choices of columns first, then inference for the rest."""
+
+import numpy as np
+import pandas as pd
+
+from mixzoo.io.cells import find_decimal_mark
+from mixzoo.io.columns import ID_SOURCES, ColumnReader, Unused, warn_of_possible_ids
+from mixzoo.io.grid import Column, Grid, Role
+from mixzoo.io.labels import read_categories, read_labels
+from mixzoo.io.messages import listing, name_rows, warn
+from mixzoo.io.names import find_name
+from mixzoo.io.options import Choices
+from mixzoo.io.table import Table
+
+
+def build_table(grid: Grid, choices: Choices) -> Table:
+    """Interpret a grid whose names are settled."""
+    flags = _flags_by_column(grid, choices)
+    known = {name.casefold() for name in choices.features or ()}
+    candidates = [
+        column for column in grid.columns if flags.get(column) not in {"--labels", "--id", "--drop"}
+    ]
+    reader = ColumnReader(grid, choices.decimal or _decimal_mark(grid, candidates))
+
+    features: dict[str, np.ndarray | pd.Categorical] = {}
+    unused: dict[Column, Unused] = {}
+    for column in candidates:
+        is_known = column.name.casefold() in known
+        outcome: np.ndarray | pd.Categorical | Unused
+        if flags.get(column) == "--categorical" or (is_known and choices.all_categorical):
+            outcome = read_categories(column)
+        elif flags.get(column) == "--numeric" or is_known:
+            outcome = reader.numbers(column)
+        elif known:
+            outcome = reader.set_aside(column)
+        else:
+            outcome = reader.infer(column, categorical=choices.all_categorical)
+        if isinstance(outcome, Unused):
+            unused[column] = outcome
+        else:
+            features[column.name] = outcome
+
+    chosen = {flag: column for column, flag in flags.items()}
+    ids = chosen.get("--id") or _likeliest_ids(unused)
+    left_out = grid.left_out | {column.name: reason.value for column, reason in unused.items()}
+    left_out |= {column.name: "dropped" for column, flag in flags.items() if flag == "--drop"}
+    if ids and unused.get(ids) is not Unused.NUMERIC_IDS:
+        left_out[ids.name] = "used as IDs"
+    if grid.transposed and grid.columns[0].role is Role.ROW_NAMES:
+        # This is the file's header, and its owner would not know it as a column.
+        left_out.pop(grid.columns[0].name, None)
+    if not features and not known:
+        raise ValueError(
+            f"No column is left to be a feature among {listing(grid.names)}. "
+            "Check --delimiter and --decimal, or name columns with --numeric or --categorical."
+        )
+    frame = pd.DataFrame(features, index=pd.RangeIndex(len(grid.places)))
+    if not known and frame.columns[0] not in choices.numeric and ids is None:
+        warn_of_possible_ids(frame)
+    if features:
+        _warn_of_empty_samples(frame, grid)
+    labels = read_labels(chosen["--labels"].cells.tolist()) if "--labels" in chosen else None
+    return Table(frame, labels, np.array(ids.texts()) if ids else None, left_out)
+
+
+def _flags_by_column(grid: Grid, choices: Choices) -> dict[Column, str]:
+    # Labels that come from a second file must not slip in as a feature through a copy in this one.
+    copy = find_name(choices.outside_labels, grid.names) if choices.outside_labels else None
+    named = {
+        "--labels": [] if choices.labels is None else [choices.labels],
+        "--id": [] if choices.id_column is None else [choices.id_column],
+        "--drop": [*choices.drop, copy] if copy else choices.drop,
+        "--categorical": choices.categorical,
+        "--numeric": choices.numeric,
+    }
+    flags: dict[Column, str] = {}
+    for flag, names in named.items():
+        for column in grid.select(names, flag):
+            if flags.setdefault(column, flag) != flag:
+                raise ValueError(f"Column {column.name!r} is named by both {flags[column]} and {flag}.")
+    return flags
+
+
+def _decimal_mark(grid: Grid, columns: list[Column]) -> str:
+    cells = (column.cells for column in columns if column.role is Role.UNSTATED)
+    decimal, grouped = find_decimal_mark(cells, expect_comma=grid.expect_decimal_comma)
+    if grouped:
+        warn(
+            f"The file's decimal mark is {decimal!r}, so the mark in {grouped!r} was taken to separate "
+            "thousands. Pass --decimal to confirm or change this."
+        )
+    return decimal
+
+
+def _likeliest_ids(unused: dict[Column, Unused]) -> Column | None:
+    """Prefer the file's own row names, unless they are bare numbers and something better names the rows."""
+    sources = [column for column, reason in unused.items() if reason in ID_SOURCES]
+
+    def doubt(column: Column) -> tuple[bool, bool, bool, int]:
+        texts, reason = column.texts(), unused[column]
+        bare = reason is not Unused.NAMED_IDS and all(map(str.isdecimal, texts))
+        return len(set(texts)) < len(texts), bare, reason is not Unused.ROW_NAMES, ID_SOURCES.index(reason)
+
+    return min(sources, key=doubt, default=None)
+
+
+def _warn_of_empty_samples(features: pd.DataFrame, grid: Grid) -> None:
+    empty = [grid.places[int(sample)] for sample in np.flatnonzero(features.isna().to_numpy().all(axis=1))]
+    if empty and grid.transposed:
+        warn(f"No feature has a value in {listing(empty)}. Such samples are kept; --drop leaves them out.")
+    elif empty:
+        warn(
+            f"No feature has a value in {name_rows(empty)}. Such rows are kept; --drop-rows leaves them out."
+        )
