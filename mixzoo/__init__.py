@@ -9,9 +9,12 @@ __version__ = "0.1.0"
 _HOMES: dict[str, str] = {
     "ConstrainedKMeans": "mixzoo.estimators.kmeans",
     "HMRFKMeans": "mixzoo.estimators.kmeans",
+    "LPD": "mixzoo.estimators.lpd",
+    "compare": "mixzoo.estimators.comparison",
+    "select": "mixzoo.estimators.selection",
 }
 
-__all__ = ["ConstrainedKMeans", "HMRFKMeans"]
+__all__ = ["LPD", "ConstrainedKMeans", "HMRFKMeans", "compare", "select"]
 
 
 def __getattr__(name: str) -> Any:

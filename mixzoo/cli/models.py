@@ -1,0 +1,48 @@
+"""From options to an estimator."""
+
+import json
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Annotated, Any
+
+from typer import Option
+
+import mixzoo
+
+
+class ModelName(StrEnum):
+    lpd = "lpd"
+
+
+CLASSES = {ModelName.lpd: "LPD"}
+
+
+@dataclass
+class Modelling:
+    model: Annotated[ModelName, Option(help="The model.")] = ModelName.lpd
+    method: Annotated[str | None, Option(help="For lpd: marginalized, vb, ml or map.")] = None
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="Any parameter of the estimator. Repeatable."),
+    ] = None
+    seed: Annotated[int, Option(min=0, help="The random seed.")] = 0
+
+    def estimator(self, size: int | None = None) -> Any:
+        estimator = getattr(mixzoo, CLASSES[self.model])(random_state=self.seed)
+        chosen = {estimator._size_parameter: size, "method": self.method}
+        chosen = {name: value for name, value in chosen.items() if value is not None}
+        chosen.update(map(_parse_setting, self.settings or []))
+        known = estimator.get_params(deep=False)
+        for name in chosen.keys() - known.keys():
+            raise ValueError(f"--model {self.model} has no setting {name!r}. It has {', '.join(known)}.")
+        return estimator.set_params(**chosen)
+
+
+def _parse_setting(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise ValueError(f"--set takes NAME=VALUE, such as n_init=10; got {text!r}.")
+    try:
+        return name, json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+    except json.JSONDecodeError:
+        return name, value

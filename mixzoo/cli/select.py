@@ -1,0 +1,49 @@
+"""mixzoo select"""
+
+import re
+from typing import Annotated
+
+from typer import Option
+
+import mixzoo
+from mixzoo.cli.models import Modelling
+from mixzoo.cli.options import Data, Reading, grouped
+from mixzoo.cli.terminal import show, show_table
+
+
+@grouped
+def select(
+    data: Data,
+    *,
+    sizes: Annotated[
+        str, Option("-k", "--components", help="Numbers of components: 2:10 (both ends count) or 2,4,8.")
+    ] = "1:8",
+    modelling: Modelling,
+    criterion: Annotated[
+        str, Option(help="bound, bic, heldout, or auto for the first that the model has.")
+    ] = "auto",
+    folds: Annotated[int, Option(help="Folds for heldout.")] = 5,
+    jobs: Annotated[int | None, Option(help="Fits that run at once.")] = None,
+    reading: Reading,
+) -> None:
+    """Choose the number of components."""
+    candidates, table = _parse_sizes(sizes), reading.read(data)
+    result = mixzoo.select(
+        modelling.estimator(),
+        table.features,
+        table.labels,
+        candidates,
+        criterion=criterion,
+        folds=folds,
+        n_jobs=jobs,
+    )
+    show_table(result.table, {"score": 3, "spread": 3})
+    show(f"Best by {result.criterion}: K={result.best}")
+
+
+def _parse_sizes(text: str) -> list[int]:
+    if (ends := re.fullmatch(r"(\d+):(\d+)", text)) and int(ends[1]) <= int(ends[2]):
+        return list(range(int(ends[1]), int(ends[2]) + 1))
+    if re.fullmatch(r"\d+(,\d+)*", text):
+        return [int(size) for size in text.split(",")]
+    raise ValueError(f"-k takes a rising range such as 2:10, or a list such as 2,4,8; got {text!r}.")

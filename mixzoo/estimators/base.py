@@ -1,0 +1,247 @@
+"""What the model-based estimators share: validation, restarts and the common attributes."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from mixzoo.estimators.features import rank_features
+from mixzoo.estimators.validation import (
+    UNLABELLED,
+    check_count,
+    check_features,
+    check_positive,
+    encode_labels,
+    feature_names,
+)
+from mixzoo.guides.base import Guide
+from mixzoo.guides.factors import Factors
+from mixzoo.inference.ascent import Fit, ascend, best_of
+from mixzoo.inference.progress import show_progress, task
+from mixzoo.inference.scaling import standard_units
+from mixzoo.inference.threads import serial_libraries
+from mixzoo.models.base import Model
+from mixzoo.models.rows import Rows, Units
+
+# Recreates the state from which the winning ascent set out, for baselines that share its start.
+Restart = Callable[[], Fit]
+
+
+class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
+    """A Pyro model and its closed-form guide behind scikit-learn's interface.
+
+    A fitted estimator keeps the global factors, not the data. `_guide` builds a guide for any rows.
+    """
+
+    _size_parameter: ClassVar[str] = "n_components"
+
+    n_init: int
+    max_iter: int
+    tol: float
+    random_state: Any
+    verbose: bool
+
+    membership_: np.ndarray
+    component_cluster_: np.ndarray
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_factors")
+
+    # What a model family supplies
+
+    @abstractmethod
+    def _guide(self, rows: Rows) -> Guide:
+        """A guide for these rows, not yet started."""
+
+    @abstractmethod
+    def _start(self, rows: Rows, rng: np.random.Generator) -> Fit:
+        """One restart's first state."""
+
+    @abstractmethod
+    def _record(self, fit: Fit) -> None:
+        """Set ``_factors``, ``membership_``, ``component_cluster_`` and the family's own attributes."""
+
+    @abstractmethod
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """(rows, clusters): the membership of new, unlabelled rows. Each row sums to 1."""
+
+    @abstractmethod
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log density of each new row, in the units of X."""
+
+    @abstractmethod
+    def _sample(self, n_samples: int, rng: np.random.Generator) -> tuple[Any, np.ndarray]: ...
+
+    def _check_settings(self) -> None:
+        check_count("n_init", self.n_init)
+        check_count("max_iter", self.max_iter)
+        check_positive("tol", self.tol, or_zero=True)
+
+    def _values(self, X: Any, *, reset: bool) -> np.ndarray:
+        return check_features(self, X, reset=reset)
+
+    def _measure(self, values: np.ndarray) -> Units:
+        return standard_units(values)
+
+    # Fitting
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model. If that fails or is interrupted, an earlier fit stays as it was.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, features)
+            NaN marks a missing cell.
+        y : array-like of shape (rows,), optional
+            Numbers or strings. -1, None, NaN, pd.NA and "" mean unlabelled.
+        """
+        self._fit(X, y)
+        return self
+
+    def _fit(self, X: Any, y: Any, **options: Any) -> tuple[Fit, Restart]:
+        draft = copy(self)
+        draft.__dict__ = {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        with serial_libraries(), show_progress(self.verbose):
+            rows = draft._read(X, y, **options)
+            fit, restart = draft._search(rows)
+            draft._finish(fit)
+        if not fit.converged and self.tol > 0:
+            message = f"{type(self).__name__} did not converge in {self.max_iter} iterations. Raise max_iter or tol."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self.__dict__ = draft.__dict__
+        return fit, restart
+
+    def _read(self, X: Any, y: Any) -> Rows:
+        self._check_settings()
+        self._fitted_settings = self.get_params(deep=False)
+        values = self._values(X, reset=True)
+        self.classes_, labels = encode_labels(y, len(values))
+        self._units = self._measure(values)
+        self._seed = draw_seed(self.random_state)
+        return Rows(values, labels, self._units, len(self.classes_))
+
+    def _search(self, rows: Rows) -> tuple[Fit, Restart]:
+        def start(index: int) -> Fit:
+            return self._start(rows, np.random.default_rng([self._seed, index]))
+
+        def run(index: int) -> Fit:
+            report(index)
+            return ascend(start(index), self.max_iter, self.tol)
+
+        with task(f"Fitting {type(self).__name__}", self.n_init) as report:
+            winner, fit, bounds = best_of(map(run, range(self.n_init)))
+        self.restart_objectives_ = np.array(bounds)
+        return fit, lambda: start(winner)
+
+    def _finish(self, fit: Fit) -> None:
+        self._factors: Factors = dict(fit.guide.factors)
+        self._record(fit)
+        labels = fit.guide.model.rows.labels
+        self.labels_ = np.where(labels == UNLABELLED, self.membership_.argmax(1), labels)
+        self.objective_history_ = np.array(fit.history)
+        self.elbo_ = None if fit.guide.not_a_bound else fit.bound
+        self.n_iter_, self.converged_ = len(fit.history), fit.converged
+
+    def fit_predict(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
+        """Fit, using the labels in y, and return ``labels_``."""
+        return self.fit(X, y, **options).labels_
+
+    # Using the fit
+
+    def _as_fitted(self) -> Self:
+        """This estimator with the settings of its fit, whatever `set_params` has done since."""
+        check_is_fitted(self)
+        twin = copy(self)
+        twin.__dict__.update(self._fitted_settings)
+        return twin
+
+    def _rows(self, X: Any, y: Any = None) -> Rows:
+        """New rows, with any labels coded as in the fit."""
+        check_is_fitted(self)
+        values = self._values(X, reset=False)
+        classes, labels = encode_labels(y, len(values))
+        position = {label: index for index, label in enumerate(self.classes_.tolist())}
+        if unknown := [label for label in classes.tolist() if label not in position]:
+            raise ValueError(f"y has labels that the fit did not see: {unknown}. Fit again to include them.")
+        recode = np.array([*(position[label] for label in classes.tolist()), UNLABELLED])
+        return Rows(values, recode[labels], self._units, len(self.classes_))
+
+    def _fitted_guide(self, rows: Rows) -> Guide:
+        """The fitted global factors, with the local ones inferred for these rows."""
+        guide = self._as_fitted()._guide(rows)
+        guide.factors.update(self._factors)
+        return guide
+
+    def _by_cluster(self, by_component: np.ndarray) -> np.ndarray:
+        """Sum (rows, components) to (rows, clusters)."""
+        n_clusters = max(len(self.classes_), self.component_cluster_.max() + 1)
+        return by_component @ np.eye(n_clusters)[self.component_cluster_]
+
+    def to_pyro(self, X: Any, y: Any = None) -> tuple[Model, Guide]:
+        """The model of these data and the fitted guide: two callables with no arguments, for any Pyro tool.
+
+        The sites hold standardised values; a factor puts densities back in the units of X. For NUTS or an
+        autoguide use ``model.summed``, in which the assignments are summed out.
+        """
+        with serial_libraries():
+            guide = self._fitted_guide(self._rows(X, y))
+        return guide.fitted_model(), guide
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each new row's cluster: i < len(classes_) is classes_[i], and anything higher was discovered."""
+        return self.predict_proba(X).argmax(1)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log density of the rows. y is ignored."""
+        return float(self.score_samples(X).mean())
+
+    def top_features(self, n: int = 10) -> pd.DataFrame:
+        """The ``n`` features that most distinguish each cluster from the rest.
+
+        ``effect`` is the difference between ``mean`` and ``mean_elsewhere`` in pooled standard deviations.
+        """
+        check_is_fitted(self)
+        check_count("n", n)
+        means, variances, names = self._moments()
+        return rank_features(self.weights_, means, variances, self.component_cluster_, names, n)
+
+    def _moments(self) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """Means and variances (components, features) in the units of X, and the features' names."""
+        return self.means_, self.variances_, feature_names(self)
+
+    def _coordinates(self) -> dict[str, Any]:
+        """Names along the dimensions of the model's variables."""
+        return {"feature": feature_names(self)}
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[Any, np.ndarray]:
+        """Draw new rows, and return them with their clusters. The seed defaults to the estimator's."""
+        check_is_fitted(self)
+        check_count("n_samples", n_samples)
+        seed = draw_seed(self.random_state if random_state is None else random_state)
+        return self._sample(n_samples, np.random.default_rng(seed))
+
+
+def check_zoo_estimator(estimator: Any, action: str) -> None:
+    if not isinstance(estimator, ZooEstimator):
+        raise TypeError(f"{action} needs an estimator with a Pyro model, such as LPD(); got {estimator!r}.")
+
+
+def draw_seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    if isinstance(random_state, int | np.integer) and random_state >= 0:
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31))

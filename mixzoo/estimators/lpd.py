@@ -1,0 +1,257 @@
+"""The LPD estimator."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from scipy.stats import norm
+from sklearn.utils.validation import check_is_fitted
+
+from mixzoo.estimators.base import ZooEstimator
+from mixzoo.estimators.priors import check_prior
+from mixzoo.estimators.validation import check_choice, check_count, check_positive, feature_names
+from mixzoo.guides.base import Guide
+from mixzoo.guides.factors import map_parameters
+from mixzoo.guides.lpd import LPDGuide, MaximumLikelihoodLPD, MaximumPosteriorLPD, VariationalLPD
+from mixzoo.guides.lpd_marginalized import MarginalizedLPD
+from mixzoo.inference.ascent import Fit, begin
+from mixzoo.inference.chunks import map_chunks
+from mixzoo.inference.held_out import TEMPERATURES, row_log_density, settle_proportions
+from mixzoo.inference.starts import kmeans_start
+from mixzoo.inference.threads import serial_libraries
+from mixzoo.models.lpd import LPDModel
+from mixzoo.models.priors import gamma, normal, tensor
+from mixzoo.models.rows import Rows
+
+__all__ = ["LPD"]
+
+METHODS = ("marginalized", "vb", "ml", "map")
+
+
+class LPD(ZooEstimator):
+    """Latent process decomposition: every row is a blend of processes, and every cell comes from one.
+
+    Rows that share a label share their blend. Missing cells are left out of every sum. Features are
+    standardised inside, so results do not depend on their units or offsets.
+
+    Parameters
+    ----------
+    n_components : int, default=3
+        The number of processes, K.
+    method : {"marginalized", "vb", "ml", "map"}, default="marginalized"
+        Marginalized or mean-field variational Bayes (Ying et al. 2008), or variational EM for point
+        estimates without or with priors (Li, Ying and Campbell).
+    alpha : float or array of shape (n_components,), optional
+        The Dirichlet concentration of the blends. It is learned unless given.
+    mean_prior, precision_prior : Pyro distribution, optional
+        Priors on the standardised scale. The defaults are Normal(0, 1) and Gamma(20, 20), or
+        Gamma(1, 0.1) for "map". "ml" uses neither.
+    expansion : {"conditioned", "paper"}, default="conditioned"
+        How "marginalized" approximates its E-step. "paper" is equation 11 of Ying et al.; the default
+        treats a count of 0 exactly, which matters once alpha is below about 0.3.
+    min_variance : float, default=1e-3
+        For "ml" and "map", the least variance of a process, as a share of the feature's.
+    n_init : int, default=4
+        Restarts from k-means. The highest bound wins.
+    max_iter : int, default=1000
+    tol : float, default=1e-6
+        Stop when the objective moves by less than this for each cell. 0 runs ``max_iter`` iterations.
+    random_state : int, Generator or RandomState, optional
+    verbose : bool, default=False
+        Show progress on standard error.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The given labels, sorted.
+    labels_ : ndarray of shape (rows,)
+        i < len(classes_) is classes_[i]; anything higher was discovered. Labelled rows keep their class.
+    membership_ : ndarray of shape (rows, clusters)
+        The posterior mean of each row's blend.
+    component_cluster_ : ndarray of shape (n_components,)
+        Each process's cluster. Process i is cluster i unless there are more classes than processes.
+    means_, variances_ : ndarray of shape (n_components, features)
+        Each process's Gaussian for each feature, in the units of X.
+    weights_, alpha_ : ndarray of shape (n_components,)
+        Each process's share of the rows, and the concentration.
+    elbo_ : float or None
+        A lower bound on the log evidence given ``alpha_``, in the units of X. None for "ml" and "map".
+    objective_history_, restart_objectives_ : ndarray
+        The objective after each iteration of the winning restart, and each restart's final bound.
+    n_iter_ : int
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        n_components: int = 3,
+        method: str = "marginalized",
+        *,
+        alpha: Any = None,
+        mean_prior: Any = None,
+        precision_prior: Any = None,
+        expansion: str = "conditioned",
+        min_variance: float = 1e-3,
+        n_init: int = 4,
+        max_iter: int = 1000,
+        tol: float = 1e-6,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_components = n_components
+        self.method = method
+        self.alpha = alpha
+        self.mean_prior = mean_prior
+        self.precision_prior = precision_prior
+        self.expansion = expansion
+        self.min_variance = min_variance
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_count("n_components", self.n_components)
+        check_choice("method", self.method, METHODS)
+        check_choice("expansion", self.expansion, ("conditioned", "paper"))
+        check_positive("min_variance", self.min_variance)
+        if self.alpha is not None:
+            if np.shape(self.alpha) not in ((), (self.n_components,)):
+                raise ValueError(f"alpha must be one number or {self.n_components}, one for each process.")
+            for value in np.ravel(self.alpha).tolist():
+                check_positive("alpha", value)
+
+    def _guide(self, rows: Rows) -> LPDGuide:
+        precision_prior = gamma(1.0, 0.1) if self.method == "map" else gamma(20.0, 20.0)
+        model = LPDModel(
+            rows,
+            tensor(
+                np.full(self.n_components, getattr(self, "alpha_", 1.0 if self.alpha is None else self.alpha))
+            ),
+            check_prior("mean_prior", self.mean_prior, normal(0.0, 1.0)),
+            check_prior("precision_prior", self.precision_prior, precision_prior),
+            flat=self.method == "ml",
+        )
+        learn = self.alpha is None
+        if self.method == "marginalized":
+            return MarginalizedLPD(model, learn, paper_expansion=self.expansion == "paper")
+        if self.method == "vb":
+            return VariationalLPD(model, learn)
+        return (MaximumLikelihoodLPD if self.method == "ml" else MaximumPosteriorLPD)(
+            model, learn, self.min_variance
+        )
+
+    def _start(self, rows: Rows, rng: np.random.Generator) -> Fit:
+        if len(rows) < self.n_components:
+            raise ValueError(
+                f"X has {len(rows)} rows (n_samples={len(rows)}), fewer than n_components={self.n_components}."
+            )
+        # `alpha_` belongs to a finished fit; a restart begins from the settings alone.
+        blank = type(self)(**self._fitted_settings)
+        return begin(blank._guide(rows), kmeans_start(rows, self.n_components, rng, tries=3))
+
+    def _record(self, fit: Fit[LPDGuide]) -> None:
+        guide, model, units = fit.guide, fit.guide.model, self._units
+        counts = model.block_totals(fit.stats.tally[:, 0])
+        blend = _blend(guide.concentration + counts)
+        weights = blend[model.block].mean(0)
+        order, self.component_cluster_ = _match_processes(blend[: len(self.classes_)], weights)
+
+        self._factors = {
+            name: map_parameters(factor, lambda _, value, domain: value[..., order])
+            for name, factor in guide.factors.items()
+            if name != "proportions"
+        }
+        # Lets `to_pyro` return to this very optimum when it meets the training data again.
+        self._fingerprint, self._counts = _fingerprint(model.rows), counts[:, order]
+
+        mean, precision = self._factors["mean"], self._factors["precision"]
+        self.means_ = units.restore(mean.mean.T).numpy()
+        self.variances_ = (1 / precision.mean + mean.variance).T.numpy() * units.scale**2
+        self.alpha_, self.weights_ = guide.concentration[order].numpy(), weights[order]
+        self.membership_ = self._by_cluster(blend[:, order][model.block])
+
+    def _fitted_guide(self, rows: Rows) -> Guide:
+        guide = super()._fitted_guide(rows)
+        settle_proportions(guide, self._counts if _fingerprint(rows) == self._fingerprint else None)
+        return guide
+
+    def _new_counts(self, rows: Rows) -> torch.Tensor:
+        """(rows, processes): the expected cells of each process in each unlabelled row."""
+        unsettled = super()._fitted_guide
+
+        def counts(chunk: Rows) -> torch.Tensor:
+            return settle_proportions(unsettled(Rows(chunk.values, chunk.labels, chunk.units)))
+
+        return torch.cat(list(map_chunks(counts, rows, self.means_.size)))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """(rows, clusters): the posterior mean of each new row's blend."""
+        with serial_libraries():
+            counts = self._new_counts(self._rows(X))
+        return self._by_cluster(_blend(tensor(self.alpha_) + counts))
+
+    def score_samples(
+        self, X: Any, *, proposal: str = "posterior", n_draws: int = 1000, return_error: bool = False
+    ) -> Any:
+        """Each new row's log density under ``means_``, ``variances_`` and ``alpha_``, in the units of X.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, features)
+        proposal : {"posterior", "prior"}, default="posterior"
+            Where the draws of the row's blend come from. "prior" is the estimate of Li, Ying and
+            Campbell, which gets very noisy with hundreds of features.
+        n_draws : int, default=1000
+        return_error : bool, default=False
+            Also return each estimate's standard error.
+        """
+        check_choice("proposal", proposal, TEMPERATURES)
+        check_count("n_draws", n_draws, 2)
+        rows, scale, results = self._rows(X), np.sqrt(self.variances_), []
+        with serial_libraries():
+            for values, counts in zip(rows.values, self._new_counts(rows).numpy(), strict=True):
+                log_density = -(((values - self.means_) / scale) ** 2 + np.log(2 * np.pi)) / 2 - np.log(scale)
+                observed = log_density.T[~np.isnan(values)]
+                results.append(row_log_density(observed, self.alpha_, counts, proposal, n_draws, self._seed))
+        estimate, error = np.array(results).T
+        return (estimate, error) if return_error else estimate
+
+    def _sample(self, n_samples: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        blend, features = rng.dirichlet(self.alpha_, n_samples), np.arange(self.n_features_in_)
+        process = (rng.random((n_samples, len(features), 1)) > blend.cumsum(1)[:, None, :-1]).sum(-1)
+        values = rng.normal(self.means_[process, features], np.sqrt(self.variances_[process, features]))
+        return values, self.component_cluster_[blend.argmax(1)]
+
+    def density(self, feature: int | str, values: Any) -> np.ndarray:
+        """(values, processes): each process's density of one feature, given by name or position."""
+        check_is_fitted(self)
+        names = feature_names(self)
+        if feature not in (*names, *range(len(names))):
+            raise ValueError(
+                f"There is no feature {feature!r}. Give a name or a position below {len(names)}."
+            )
+        column = names.index(feature) if isinstance(feature, str) else feature
+        at = np.asarray(values, dtype=np.float64)[..., None]
+        return norm.pdf(at, self.means_[:, column], np.sqrt(self.variances_[:, column]))
+
+
+def _blend(concentration: torch.Tensor) -> np.ndarray:
+    return (concentration / concentration.sum(1, keepdim=True)).numpy()
+
+
+def _match_processes(class_blends: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An order of the processes, the classes' first and the rest by size, and the cluster of each."""
+    classes, matched = linear_sum_assignment(class_blends, maximize=True)
+    spare = [process for process in np.argsort(-weights, kind="stable") if process not in matched]
+    clusters = np.concatenate([classes, len(class_blends) + np.arange(len(spare))])
+    return np.array([*matched, *spare]), clusters
+
+
+def _fingerprint(rows: Rows) -> int:
+    sample = np.asarray(rows.values[:: 1 + len(rows) // 64], dtype=np.float64)
+    return zlib.crc32(sample.tobytes(), zlib.crc32(rows.labels.tobytes()))

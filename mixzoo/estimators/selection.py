@@ -1,0 +1,130 @@
+"""`select`: choosing the number of components."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.base import clone
+from sklearn.model_selection import KFold
+
+from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator, draw_seed
+from mixzoo.estimators.validation import check_choice, check_count, encode_labels
+from mixzoo.inference.progress import show_progress, task
+
+__all__ = ["Selection", "select"]
+
+CRITERIA = ("auto", "bound", "bic", "heldout")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What `select` found.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row for each number of components. ``score`` is what was maximised. ``spread`` is the standard
+        deviation of the bound over restarts, or the standard error of the held-out score over rows.
+    criterion : str
+    best : int
+    estimator : estimator
+        Fitted to all rows with the best number.
+    """
+
+    table: pd.DataFrame
+    criterion: str
+    best: int
+    estimator: ZooEstimator
+
+    def __repr__(self) -> str:
+        return f"{self.table.round(3).to_string(na_rep='-')}\nBest by {self.criterion}: {self.best}"
+
+
+def select(
+    estimator: ZooEstimator,
+    X: Any,
+    y: Any = None,
+    n_components: Iterable[int] = range(1, 9),
+    *,
+    criterion: str = "auto",
+    folds: int = 5,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Selection:
+    """Fit clones of the estimator with each number of components, and pick the best.
+
+    Parameters
+    ----------
+    estimator : LPD, BayesianMixture, GaussianMixture or SeSProC
+    X, y
+        As for ``fit``.
+    n_components : iterable of int, default=range(1, 9)
+    criterion : {"auto", "bound", "bic", "heldout"}, default="auto"
+        "bound" is the best ``elbo_`` over restarts, "bic" is -BIC / 2, and "heldout" is the cross-validated
+        log density of a row. "auto" takes the first of these that every fit has.
+    folds : int, default=5
+        For "heldout".
+    n_jobs : int, optional
+        Fits that run at once, through joblib.
+    progress : bool, default=True
+        Show progress on standard error.
+    """
+    check_zoo_estimator(estimator, "select")
+    check_choice("criterion", criterion, CRITERIA)
+    check_count("folds", folds, 2)
+    sizes = list(dict.fromkeys(n_components)) if isinstance(n_components, Iterable) else []
+    if not sizes:
+        raise ValueError(
+            f"n_components must list the numbers to try, such as range(2, 7); got {n_components!r}."
+        )
+    seed = draw_seed(estimator.random_state)
+    candidates = [
+        clone(estimator).set_params(**{estimator._size_parameter: size, "random_state": seed})
+        for size in sizes
+    ]
+
+    def each(description: str, function: Any, items: list[ZooEstimator]) -> list[Any]:
+        results = []
+        with show_progress(progress), task(description, len(items)) as report:
+            for result in Parallel(n_jobs, return_as="generator")(map(delayed(function), items)):
+                results.append(result)
+                report(len(results))
+        return results
+
+    fits = each("Fitting each size", lambda candidate: candidate.fit(X, y), candidates)
+    available = {
+        "bound": all(fit.elbo_ is not None for fit in fits),
+        "bic": all(hasattr(fit, "bic_") for fit in fits),
+    }
+    available["heldout"] = True
+    if criterion == "auto":
+        criterion = next(name for name, has in available.items() if has)
+    elif not available[criterion]:
+        raise ValueError(
+            f"These fits of {type(estimator).__name__} have no {criterion}. Use criterion 'auto' or 'heldout'."
+        )
+
+    if criterion == "bound":
+        scores = [(fit.elbo_, fit.restart_objectives_.std()) for fit in fits]
+    elif criterion == "bic":
+        scores = [(-fit.bic_ / 2, np.nan) for fit in fits]
+    else:
+        scores = each("Scoring held-out rows", lambda fit: _held_out(fit, X, y, folds, seed), fits)
+    table = pd.DataFrame(scores, pd.Index(sizes, name="n_components"), ["score", "spread"])
+    table["clusters"] = [len(np.unique(fit.labels_)) for fit in fits]
+    table["converged"] = [fit.converged_ for fit in fits]
+    winner = int(table["score"].to_numpy().argmax())
+    return Selection(table, criterion, sizes[winner], fits[winner])
+
+
+def _held_out(fitted: ZooEstimator, X: Any, y: Any, folds: int, seed: int) -> tuple[float, float]:
+    """The mean log density of each row under a fit to the other folds, and its standard error."""
+    labels = encode_labels(y, len(fitted.labels_))[1]
+    rows = X.iloc if isinstance(X, pd.DataFrame) else fitted._values(X, reset=False)
+    scores = np.empty(len(labels))
+    for train, test in KFold(folds, shuffle=True, random_state=seed).split(labels):
+        scores[test] = clone(fitted).fit(rows[train], labels[train]).score_samples(rows[test])
+    return float(scores.mean()), float(scores.std(ddof=1) / np.sqrt(len(scores)))

@@ -1,0 +1,121 @@
+"""What every closed-form guide does."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
+from typing import Generic, Self, TypeVar
+
+from torch import Tensor
+
+from mixzoo.guides.factors import Factors, Point
+from mixzoo.guides.statistics import Statistics
+from mixzoo.models.base import Model
+from mixzoo.models.rows import Rows
+
+__all__ = ["Guide", "Local", "PyroProgram"]
+
+# Probabilities of the discrete sites by name, rows on the first axis and outcomes on the last.
+Local = dict[str, Tensor]
+PyroProgram = Callable[[], None]
+
+M = TypeVar("M", bound=Model)
+S = TypeVar("S", bound=Statistics)
+
+
+class Guide(ABC, Generic[M, S]):
+    """A variational posterior that updates itself in closed form, and a Pyro guide for its model.
+
+    ``factors`` holds the distribution of each continuous site. Updates put new factors there and never
+    write into the old ones. The assignments' distributions follow from the factors, chunk by chunk.
+    """
+
+    def __init__(self, model: M) -> None:
+        self.model = model
+        self.factors: Factors = {}
+
+    # The local step
+
+    @abstractmethod
+    def responsibilities(self, rows: Rows) -> Local:
+        """The distributions of the assignments of these rows."""
+
+    @abstractmethod
+    def statistics(self, rows: Rows, local: Local) -> S:
+        """All that the updates and the bound need to know of these rows."""
+
+    @abstractmethod
+    def assigned(self, rows: Rows, membership: Tensor) -> S:
+        """Statistics to start from, with whole rows shared out as ``membership`` (rows, components) says."""
+
+    def local_step(self, rows: Rows) -> S:
+        return self.statistics(rows, self.responsibilities(rows))
+
+    def before_sweep(self) -> None:
+        """Prepare for a local step over all rows."""
+
+    def after_sweep(self, stats: S) -> None:
+        """Note what the next sweep needs to know of this one."""
+
+    # The global step
+
+    @abstractmethod
+    def updates(self) -> dict[str, Callable[[S], None]]:
+        """Each factor's coordinate update by the factor's name, in the order in which they run."""
+
+    def global_step(self, stats: S) -> None:
+        for update in self.updates().values():
+            update(stats)
+
+    def initialise(self, stats: S) -> None:
+        """Set every factor from the statistics of `assigned`."""
+        self.global_step(stats)
+
+    # The bound
+
+    @abstractmethod
+    def bound(self, stats: S) -> Tensor:
+        """Pyro's ELBO for this guide, in closed form and with every constant."""
+
+    def objective(self, stats: S) -> Tensor:
+        """What the loop watches for convergence."""
+        return self.bound(stats)
+
+    @property
+    def approximate(self) -> dict[str, str]:
+        """The updates that are not exact coordinate optima, each with the reason."""
+        return {}
+
+    @property
+    def not_a_bound(self) -> str | None:
+        """Why `bound` is no lower bound on the log evidence, or None if it is one."""
+        if any(isinstance(factor, Point) for factor in self.factors.values()):
+            return "the parameters are point estimates"
+        return None
+
+    @property
+    def n_observations(self) -> int:
+        """What the tolerance is counted per."""
+        return len(self.model.rows)
+
+    # The Pyro guide
+
+    @abstractmethod
+    def draw(self, local: Local) -> None:
+        """Sample every latent site of the model."""
+
+    def __call__(self) -> None:
+        self.draw(self.responsibilities(self.model.rows))
+
+    def fitted_model(self) -> M:
+        """The model, with any hyperparameters that this guide has learned."""
+        return self.model
+
+    def enumerable(self, local: Local) -> tuple[PyroProgram, PyroProgram]:
+        """A model and guide with this ELBO, in which Pyro can sum over the assignments exactly."""
+        return self.fitted_model(), lambda: self.draw(local)
+
+    def copy(self) -> Self:
+        """An independent guide in the same state, on the same model."""
+        twin = copy(self)
+        twin.factors = dict(self.factors)
+        return twin

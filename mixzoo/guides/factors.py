@@ -1,0 +1,62 @@
+"""The factors of a variational posterior, each a Pyro distribution, and their expectations."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+__all__ = ["Factors", "Point", "divergence", "entropy", "expected_log", "map_parameters"]
+
+Factors = dict[str, TorchDistribution]
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class Point(dist.Delta):
+    """A point estimate, free to move within ``domain``."""
+
+    def __init__(self, value: Tensor, domain: Constraint = constraints.real) -> None:
+        super().__init__(value, event_dim=domain.event_dim, validate_args=False)
+        self.domain = domain
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Point":
+        return Point(self.v.expand(torch.Size(batch_shape) + self.event_shape), self.domain)
+
+
+def expected_log(factor: TorchDistribution) -> Tensor:
+    """E[log x] for a Gamma, a Dirichlet or a point."""
+    if isinstance(factor, Point):
+        return factor.v.log()
+    if isinstance(factor, dist.Gamma):
+        return factor.concentration.digamma() - factor.rate.log()
+    return factor.concentration.digamma() - factor.concentration.sum(-1, keepdim=True).digamma()
+
+
+def entropy(probabilities: Tensor) -> Tensor:
+    """Total entropy of categorical distributions, with a finite gradient at 0."""
+    return -(probabilities * probabilities.clamp(min=1e-300).log()).sum()
+
+
+def divergence(factor: TorchDistribution, prior: TorchDistribution) -> Tensor:
+    """What a factor costs the bound: KL(factor, prior), or minus the log prior for a point."""
+    if isinstance(factor, Point):
+        return -prior.log_prob(factor.v).sum()
+    return torch.distributions.kl_divergence(factor, prior).sum()
+
+
+def map_parameters(
+    factor: TorchDistribution, change: Callable[[str, Tensor, Constraint], Tensor]
+) -> TorchDistribution:
+    """A factor of the same family with each parameter replaced by ``change(name, value, constraint)``."""
+    if isinstance(factor, Point):
+        return Point(change("value", factor.v, factor.domain), factor.domain)
+    arguments = {
+        name: change(name, getattr(factor, name), domain) for name, domain in factor.arg_constraints.items()
+    }
+    family: Any = type(factor)
+    return family(**arguments, validate_args=False)

@@ -1,0 +1,238 @@
+"""Closed-form guides for latent process decomposition with a factor for the proportions.
+
+Means and precisions have shape (features, processes).
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pyro
+import torch
+from pyro.distributions import Categorical, Dirichlet, Gamma, Normal, constraints
+from torch import Tensor
+
+from mixzoo.guides.base import Guide, Local
+from mixzoo.guides.dirichlet import DOMAIN, fit_concentration
+from mixzoo.guides.factors import LOG_2PI, Point, divergence, entropy, expected_log
+from mixzoo.guides.statistics import Statistics
+from mixzoo.models.lpd import LPDModel
+from mixzoo.models.rows import Rows
+
+__all__ = ["LPDGuide", "LPDStatistics", "MaximumLikelihoodLPD", "MaximumPosteriorLPD", "VariationalLPD"]
+
+Update = Callable[["LPDStatistics"], None]
+
+# A process with less of a feature than this keeps its point estimates.
+EMPTY = 1e-12
+
+
+@dataclass(frozen=True)
+class LPDStatistics(Statistics):
+    per_row: ClassVar = ("tally",)
+
+    count: Tensor  # sum over rows of r
+    total: Tensor  # ... of r x
+    square: Tensor  # ... of r x^2
+    entropy: Tensor  # of q(z)
+    tally: Tensor  # (rows, moments, processes): how many of a row's cells each process takes; mean first
+
+    def scatter(self, mean: Tensor) -> Tensor:
+        """The sum over rows of r (x - mean)^2."""
+        return self.square + mean * (mean * self.count - 2 * self.total)
+
+
+class LPDGuide(Guide[LPDModel, LPDStatistics]):
+    """What all four methods share. The means and precisions are Bayesian unless a subclass says otherwise."""
+
+    def __init__(self, model: LPDModel, learn_concentration: bool = True) -> None:
+        super().__init__(model)
+        shape = (model.rows.n_features, model.n_components)
+        ones = torch.ones(shape, dtype=torch.float64)
+        self.factors["mean"] = Normal(0 * ones, ones, validate_args=False)
+        self.factors["precision"] = Gamma(ones, ones, validate_args=False)
+        # With one process the likelihood does not depend on alpha.
+        if learn_concentration and model.n_components > 1:
+            self.factors["concentration"] = Point(model.concentration, DOMAIN)
+
+    @property
+    def concentration(self) -> Tensor:
+        return (
+            self.factors["concentration"].v if "concentration" in self.factors else self.model.concentration
+        )
+
+    def fitted_model(self) -> LPDModel:
+        model = copy(self.model)
+        model.concentration = self.concentration
+        return model
+
+    @property
+    def not_a_bound(self) -> str | None:
+        # A learned alpha is a hyperparameter: the bound is on the evidence given that alpha.
+        return super().not_a_bound if isinstance(self.factors["mean"], Point) else None
+
+    @property
+    def n_observations(self) -> int:
+        return len(self.model.rows) * self.model.rows.n_features
+
+    def cell_density(self) -> tuple[Tensor, Tensor, Tensor]:
+        """E[log Normal(x)] is ``constant - half_precision * (x - mean)^2``: Ying et al. (2008), equation 18."""
+        mean, precision = self.factors["mean"], self.factors["precision"]
+        half_precision = precision.mean / 2
+        constant = (expected_log(precision) - LOG_2PI) / 2 - half_precision * mean.variance
+        return constant, half_precision, mean.mean
+
+    def expected_log_density(self, rows: Rows) -> Tensor:
+        """(rows, features, processes)"""
+        constant, half_precision, mean = self.cell_density()
+        return constant - half_precision * (rows.x[..., None] - mean) ** 2
+
+    def tally(self, weight: Tensor) -> Tensor:
+        return weight.sum(1)[:, None]
+
+    def statistics(self, rows: Rows, local: Local) -> LPDStatistics:
+        weight = local["process"] * rows.observed[..., None]
+        x = rows.x[..., None]
+        moments = weight.sum(0), (weight * x).sum(0), (weight * x**2).sum(0)
+        return LPDStatistics(*moments, entropy(weight), self.tally(weight))
+
+    def assigned(self, rows: Rows, membership: Tensor) -> LPDStatistics:
+        observed = rows.observed.double()
+        count, total, square = (power.T @ membership for power in (observed, rows.x, rows.x**2))
+        tally = membership * observed.sum(1, keepdim=True)
+        return LPDStatistics(count, total, square, count.new_zeros(()), tally[:, None])
+
+    def updates(self) -> dict[str, Update]:
+        updates: dict[str, Update] = {"mean": self.update_mean, "precision": self.update_precision}
+        return updates | self.mixing_updates()
+
+    def initialise(self, stats: LPDStatistics) -> None:
+        # Alpha waits: rows that start whole in one process would drive it to 0, where they stay whole.
+        for name, update in self.updates().items():
+            if name != "concentration":
+                update(stats)
+
+    def mixing_updates(self) -> dict[str, Update]:
+        return {"concentration": self.update_concentration} if "concentration" in self.factors else {}
+
+    def update_mean(self, stats: LPDStatistics) -> None:
+        """Ying et al. (2008), equations 12 and 13."""
+        prior, noise_precision = self.model.mean_prior, self.factors["precision"].mean
+        precision = 1 / prior.variance + noise_precision * stats.count
+        location = (prior.mean / prior.variance + noise_precision * stats.total) / precision
+        self.factors["mean"] = Normal(location, precision.rsqrt(), validate_args=False)
+
+    def update_precision(self, stats: LPDStatistics) -> None:
+        """Ying et al. (2008), equations 14 and 15, whose b is 1 / rate."""
+        prior, mean = self.model.precision_prior, self.factors["mean"]
+        shape = prior.concentration + stats.count / 2
+        rate = prior.rate + (stats.scatter(mean.mean) + stats.count * mean.variance) / 2
+        self.factors["precision"] = Gamma(shape, rate, validate_args=False)
+
+    def update_concentration(self, stats: LPDStatistics) -> None:
+        alpha = fit_concentration(self.concentration, self.expected_log_proportions().mean(0))
+        self.factors["concentration"] = Point(alpha, DOMAIN)
+
+    @abstractmethod
+    def expected_log_proportions(self) -> Tensor:
+        """(blocks, processes)"""
+
+    def bound_given_assignments(self, stats: LPDStatistics) -> Tensor:
+        """Every term of the bound but E[log p(z)]."""
+        constant, half_precision, mean = self.cell_density()
+        constant = constant - self.model.rows.units.log_scale[:, None]
+        bound = (constant * stats.count - half_precision * stats.scatter(mean)).sum() + stats.entropy
+        if self.model.flat:
+            return bound
+        bound = bound - divergence(self.factors["mean"], self.model.mean_prior)
+        return bound - divergence(self.factors["precision"], self.model.precision_prior)
+
+    def draw_processes(self, local: Local) -> Tensor:
+        """Sample the means, the precisions and each cell's process."""
+        rows = self.model.rows
+        with self.model.features():
+            pyro.sample("mean", self.factors["mean"].to_event(1))
+            pyro.sample("precision", self.factors["precision"].to_event(1))
+            with pyro.plate("rows", len(rows), dim=-2), pyro.poutine.mask(mask=rows.observed):
+                return pyro.sample("process", Categorical(local["process"]))
+
+
+class VariationalLPD(LPDGuide):
+    """Mean-field variational Bayes: Ying et al. (2008), equation 3."""
+
+    def __init__(self, model: LPDModel, learn_concentration: bool = True) -> None:
+        super().__init__(model, learn_concentration)
+        uniform = model.concentration.new_ones((model.n_blocks, model.n_components))
+        self.factors["proportions"] = Dirichlet(uniform, validate_args=False)
+
+    def log_weights(self, rows: Rows) -> Tensor:
+        """(rows, processes): E[log theta] of each row's block."""
+        concentration = self.factors["proportions"].concentration[self.model.block[rows.span]]
+        return concentration.digamma() - concentration.sum(-1, keepdim=True).digamma()
+
+    def responsibilities(self, rows: Rows) -> Local:
+        """Li, Ying and Campbell, equation 6."""
+        return {"process": (self.log_weights(rows)[:, None] + self.expected_log_density(rows)).softmax(-1)}
+
+    def mixing_updates(self) -> dict[str, Update]:
+        return {"proportions": self.update_proportions, **super().mixing_updates()}
+
+    def update_proportions(self, stats: LPDStatistics) -> None:
+        """Li, Ying and Campbell, equation 7."""
+        concentration = self.concentration + self.model.block_totals(stats.tally[:, 0])
+        self.factors["proportions"] = Dirichlet(concentration, validate_args=False)
+
+    def expected_log_proportions(self) -> Tensor:
+        return expected_log(self.factors["proportions"])
+
+    def bound(self, stats: LPDStatistics) -> Tensor:
+        assignments = (self.model.block_totals(stats.tally[:, 0]) * self.expected_log_proportions()).sum()
+        prior = Dirichlet(self.concentration, validate_args=False)
+        return (
+            self.bound_given_assignments(stats) + assignments - divergence(self.factors["proportions"], prior)
+        )
+
+    def draw(self, local: Local) -> None:
+        with self.model.blocks():
+            pyro.sample("proportions", Dirichlet(self.factors["proportions"].concentration[:, None]))
+        self.draw_processes(local)
+
+
+class MaximumLikelihoodLPD(VariationalLPD):
+    """Variational EM: Li, Ying and Campbell, equation 8. The model must be ``flat``."""
+
+    def __init__(self, model: LPDModel, learn_concentration: bool = True, min_variance: float = 1e-3) -> None:
+        super().__init__(model, learn_concentration)
+        # Without a floor, a process that sits on one repeated value has unbounded likelihood.
+        self.min_variance = min_variance
+        self.domain = constraints.interval(0.0, (1 + 1e-12) / min_variance)
+        self.factors["mean"] = Point(self.factors["mean"].mean)
+        self.factors["precision"] = Point(self.factors["precision"].mean, self.domain)
+
+    def update_mean(self, stats: LPDStatistics) -> None:
+        mean = stats.total / stats.count
+        self.factors["mean"] = Point(mean.where(stats.count > EMPTY, self.factors["mean"].v))
+
+    def update_precision(self, stats: LPDStatistics) -> None:
+        self._set_variance(stats.scatter(self.factors["mean"].v) / stats.count, stats)
+
+    def _set_variance(self, variance: Tensor, stats: LPDStatistics) -> None:
+        precision = 1 / variance.clamp(min=self.min_variance)
+        precision = precision.where(stats.count > EMPTY, self.factors["precision"].v)
+        self.factors["precision"] = Point(precision, self.domain)
+
+
+class MaximumPosteriorLPD(MaximumLikelihoodLPD):
+    """Li, Ying and Campbell, equation 9. Their exp(-s / variance) is a Gamma(1, s) prior on the precision."""
+
+    def update_mean(self, stats: LPDStatistics) -> None:
+        """The paper prints the prior's variance where the denominator needs the process's."""
+        prior, variance = self.model.mean_prior, 1 / self.factors["precision"].v
+        weighted = variance * prior.mean + prior.variance * stats.total
+        self.factors["mean"] = Point(weighted / (variance + prior.variance * stats.count))
+
+    def update_precision(self, stats: LPDStatistics) -> None:
+        prior, scatter = self.model.precision_prior, stats.scatter(self.factors["mean"].v)
+        self._set_variance((scatter + 2 * prior.rate) / (stats.count + 2 * (prior.concentration - 1)), stats)

@@ -1,0 +1,58 @@
+"""Sufficient statistics that add up over chunks of rows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self, TypeVar
+
+import torch
+
+__all__ = ["Statistics", "gather"]
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Base of the frozen dataclasses that local steps return.
+
+    A field holds a tensor, or a tuple of fields, summed over rows. Those named in ``per_row`` hold
+    one entry a row instead, and are joined end to end.
+    """
+
+    per_row: ClassVar[tuple[str, ...]] = ()
+
+    def _summed(self) -> list[str]:
+        return [field.name for field in fields(self) if field.name not in self.per_row]
+
+    def __add__(self, other: Self) -> Self:
+        """Add the summed fields; the per-row fields are ``other``'s."""
+        return replace(
+            other, **{name: _add(getattr(self, name), getattr(other, name)) for name in self._summed()}
+        )
+
+    def __mul__(self, weight: float) -> Self:
+        """Count every row ``weight`` times."""
+        return replace(self, **{name: _scale(getattr(self, name), weight) for name in self._summed()})
+
+
+S = TypeVar("S", bound=Statistics)
+
+
+def gather(parts: Iterable[S]) -> S:
+    """The statistics of a table, from those of its chunks in order."""
+    parts = iter(parts)
+    first = total = next(parts)
+    joined = {name: [getattr(total, name)] for name in total.per_row}
+    for part in parts:
+        total = total + part
+        for name, pieces in joined.items():
+            pieces.append(getattr(part, name))
+    if total is first:
+        return first
+    return replace(total, **{name: torch.cat(pieces) for name, pieces in joined.items()})
+
+
+def _add(left: Any, right: Any) -> Any:
+    return tuple(map(_add, left, right)) if isinstance(left, tuple) else left + right
+
+
+def _scale(value: Any, weight: float) -> Any:
+    return tuple(_scale(item, weight) for item in value) if isinstance(value, tuple) else value * weight

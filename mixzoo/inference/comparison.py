@@ -1,0 +1,135 @@
+"""Running the closed form, SVI and NUTS on one model, and measuring them against each other."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from sklearn.metrics import adjusted_rand_score
+from torch import Tensor
+
+from mixzoo.guides.base import Guide
+from mixzoo.inference.alignment import Aligned, align
+from mixzoo.inference.ascent import Fit, ascend
+from mixzoo.inference.draws import draw_parameters, isolated, log_weights
+from mixzoo.inference.nuts import Sampler, run_nuts
+from mixzoo.inference.posteriors import convergence
+from mixzoo.inference.svi import Schedule, auto_svi, same_family_svi
+from mixzoo.models.base import Model, Parameters
+
+METHODS = ("cavi", "svi", "svi_auto", "nuts")
+
+# A component that holds less than this many rows has no identity to follow across draws.
+OCCUPIED = 1.0
+
+
+@dataclass
+class Run:
+    """One method's result. ``figures`` become its row of the table."""
+
+    model: Model
+    draws: Parameters
+    figures: dict[str, float]
+    diverging: np.ndarray | None = None  # (chains, draws), from a sampler
+    aligned: Aligned = field(init=False)
+
+    @property
+    def n_chains(self) -> int:
+        return 1 if self.diverging is None else len(self.diverging)
+
+
+@dataclass
+class Contest:
+    """A fitted guide, the start that led to it, and the settings of its rivals."""
+
+    guide: Guide
+    restart: Callable[[], Fit]
+    max_iter: int
+    tol: float
+    schedule: Schedule
+    sampler: Sampler
+    n_draws: int
+    seed: int
+
+    def run(self, methods: Sequence[str]) -> dict[str, Run]:
+        with isolated(self.seed):
+            model = self.guide.fitted_model()
+            reference = align(model, draw_parameters(model, self.guide, 200), None).membership
+        runs = {}
+        for method in methods:
+            with isolated(self.seed):
+                runs[method] = run = getattr(self, method)()
+            run.aligned = align(run.model, run.draws, reference)
+            run.figures["agreement"] = adjusted_rand_score(
+                reference.argmax(1), run.aligned.membership.argmax(1)
+            )
+        if "nuts" in runs:
+            _measure_against_nuts(runs, reference.sum(0) >= OCCUPIED)
+        return runs
+
+    def cavi(self) -> Run:
+        # Run again, so that the time is of the same work as SVI's, and holds no compilation.
+        began = time.perf_counter()
+        bound = ascend(self.restart(), self.max_iter, self.tol).bound
+        figures = {"bound": bound, "bound_se": 0.0, "seconds": time.perf_counter() - began}
+        model = self.guide.fitted_model()
+        return Run(model, draw_parameters(model, self.guide, self.n_draws), figures)
+
+    def svi(self) -> Run:
+        start, began = self.restart().guide, time.perf_counter()
+        model, guide = same_family_svi(start, self.schedule)
+        return self._variational(model, model, guide, time.perf_counter() - began)
+
+    def svi_auto(self) -> Run:
+        model, start, began = self.guide.fitted_model(), self.restart().guide, time.perf_counter()
+        guide = auto_svi(model, start, self.schedule)
+        return self._variational(model, model.summed, guide, time.perf_counter() - began)
+
+    def _variational(
+        self, model: Model, program: Callable[[], None], guide: Callable[[], object], seconds: float
+    ) -> Run:
+        weights = log_weights(model, program, guide, self.n_draws)
+        figures = {"bound": float(weights.mean()), "bound_se": float(weights.std()) / math.sqrt(len(weights))}
+        return Run(model, draw_parameters(model, guide, self.n_draws), figures | {"seconds": seconds})
+
+    def nuts(self) -> Run:
+        model, began = self.guide.fitted_model().with_priors(), time.perf_counter()
+        draws, diverging = run_nuts(model, self.guide, self.sampler, self.seed)
+        return Run(
+            model, draws, {"seconds": time.perf_counter() - began, "divergences": diverging.sum()}, diverging
+        )
+
+
+def _global_draws(run: Run, occupied: Tensor) -> Tensor:
+    """(draws, quantities): every variable that is not per row, of the occupied components."""
+    columns = []
+    for dims, draws in run.aligned.variables.values():
+        if "row" not in dims:
+            kept = (
+                draws.movedim(1 + dims.index("component"), -1)[..., occupied]
+                if "component" in dims
+                else draws
+            )
+            columns.append(kept.reshape(len(draws), -1))
+    return torch.cat(columns, 1)
+
+
+def _measure_against_nuts(runs: dict[str, Run], occupied: Tensor) -> None:
+    nuts = runs["nuts"]
+    truth = _global_draws(nuts, occupied)
+    # Fixed entries, such as a correlation's diagonal, vary by rounding alone.
+    varies = truth.std(0) > 1e-13 * truth.abs().amax(0)
+    if not varies.any():
+        nuts.figures |= {"r_hat": math.inf, "ess": 0.0}
+        return
+    truth = truth[:, varies]
+    nuts.figures["r_hat"], nuts.figures["ess"] = convergence(truth.unflatten(0, (nuts.n_chains, -1)).numpy())
+    for run in runs.values():
+        if run is not nuts:
+            draws = _global_draws(run, occupied)[:, varies]
+            run.figures["mean_error"] = float(
+                ((draws.mean(0) - truth.mean(0)) / truth.std(0)).square().mean().sqrt()
+            )
+            run.figures["spread_ratio"] = float((draws.std(0) / truth.std(0)).median())

@@ -1,0 +1,113 @@
+"""Pyro's NUTS on the summed form of any model in the zoo."""
+
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from joblib import Parallel, delayed, effective_n_jobs
+from pyro.infer import MCMC, NUTS
+from torch import Tensor
+
+from mixzoo.guides.base import PyroProgram
+from mixzoo.inference.draws import isolated
+from mixzoo.inference.progress import task
+from mixzoo.inference.threads import serial_libraries
+from mixzoo.inference.unconstrained import Unconstrained
+from mixzoo.models.base import Model, Parameters
+
+__all__ = ["Chains", "Sampler", "run_nuts"]
+
+
+class Sampler(NamedTuple):
+    chains: int
+    warmup: int
+    draws: int
+    max_tree_depth: int
+    n_jobs: int | None
+
+
+class Chains(NamedTuple):
+    draws: Parameters  # chain after chain along the first axis
+    diverging: np.ndarray  # (chains, draws)
+
+
+def run_nuts(model: Model, guide: PyroProgram, sampler: Sampler, seed: int) -> Chains:
+    """Run chains from scattered points around the guide, so that they explore the mode that it found."""
+    space = Unconstrained(model)
+    middle, spread = space.locate(guide)
+    starts = middle + (2 * spread).clamp(0.1, 1.0) * torch.randn(
+        sampler.chains, len(middle), dtype=middle.dtype
+    )
+    seeds = np.random.SeedSequence(seed).generate_state(sampler.chains).tolist()
+    n_jobs = min(effective_n_jobs(sampler.n_jobs), sampler.chains)
+    with _shared_progress(sampler.chains * (sampler.warmup + sampler.draws)) as counter:
+        jobs = (delayed(_chain)(model, *begin, sampler, counter) for begin in zip(starts, seeds, strict=True))
+        vectors, diverging = zip(*Parallel(n_jobs)(jobs), strict=True)
+    return Chains(space.constrain(torch.cat(vectors)), np.stack(diverging))
+
+
+@contextmanager
+def _shared_progress(total: int) -> Iterator[Path]:
+    """A file to which chains in other processes append a byte for each step."""
+    with tempfile.TemporaryDirectory() as folder, task("NUTS", total) as report:
+        counter, finished = Path(folder) / "steps", threading.Event()
+        counter.touch()
+
+        def watch() -> None:
+            while not finished.wait(0.2):
+                report(counter.stat().st_size)
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        try:
+            yield counter
+        finally:
+            finished.set()
+            watcher.join()
+
+
+def _chain(
+    model: Model, start: Tensor, seed: int, sampler: Sampler, counter: Path
+) -> tuple[Tensor, np.ndarray]:
+    def count_step(*_: object) -> None:
+        # A worker on another machine has no such file, and its steps go uncounted.
+        if counter.exists():
+            with counter.open("ab") as file:
+                file.write(b".")
+
+    with serial_libraries(), isolated(seed):
+        evaluate = Unconstrained(model).compile(start[None])
+        kernel = NUTS(
+            potential_fn=lambda point: _Potential.apply(point["all"], evaluate),
+            max_tree_depth=sampler.max_tree_depth,
+        )
+        mcmc = MCMC(
+            kernel,
+            sampler.draws,
+            sampler.warmup,
+            initial_params={"all": start.clone()},
+            hook_fn=count_step,
+            disable_progbar=True,
+        )
+        mcmc.run()
+        diverging = np.zeros(sampler.draws, dtype=bool)
+        diverging[mcmc._diagnostics[0]["divergences"]] = True
+        return mcmc.get_samples()["all"], diverging
+
+
+class _Potential(torch.autograd.Function):
+    """Minus the log density, for a function that returns the density's gradient with it."""
+
+    @staticmethod
+    def forward(context: Any, vector: Tensor, evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+        value, context.gradient = evaluate(vector.detach()[None])
+        return -value[0]
+
+    @staticmethod
+    def backward(context: Any, weight: Tensor) -> tuple[Tensor, None]:
+        return -weight * context.gradient[0], None

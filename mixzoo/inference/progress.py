@@ -1,0 +1,60 @@
+"""Progress of long work, on standard error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+_display: ContextVar["Progress | None"] = ContextVar("display", default=None)
+_depth: ContextVar[int] = ContextVar("depth", default=0)
+
+
+@contextmanager
+def show_progress(show: bool = True) -> Iterator[None]:
+    """Show the tasks that start inside: as bars on a terminal, and elsewhere as a line for each main one."""
+    if not show or _display.get() is not None:
+        yield
+        return
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    live = console.is_terminal
+    display = progress.Progress(
+        *columns, console=console, transient=True, disable=not live, redirect_stdout=False
+    )
+    token = _display.set(display)
+    try:
+        if live:
+            display.start()
+        yield
+    finally:
+        if live:
+            display.stop()
+        _display.reset(token)
+
+
+@contextmanager
+def task(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that takes the number of steps done."""
+    display = _display.get()
+    if display is None:
+        yield lambda done: None
+        return
+    if display.disable and not _depth.get():
+        display.console.print(f"{description} ...", markup=False, highlight=False)
+    identifier, token = display.add_task(description, total=total), _depth.set(_depth.get() + 1)
+    try:
+        yield lambda done: display.update(identifier, completed=done)
+    finally:
+        _depth.reset(token)
+        display.remove_task(identifier)

@@ -1,0 +1,34 @@
+"""Measuring each feature's origin and unit, chunk by chunk."""
+
+from functools import reduce
+
+import numpy as np
+
+from mixzoo.inference.chunks import map_chunks
+from mixzoo.models.rows import Rows, Units
+
+
+def standard_units(values: np.ndarray) -> Units:
+    """Each feature's mean and standard deviation over its observed cells. A constant feature has scale 1."""
+    rows = Rows(values, np.broadcast_to(-1, len(values)), Units.identity(values.shape[1]))
+
+    def extremes(chunk: Rows) -> np.ndarray:
+        return np.stack([np.fmax.reduce(-chunk.values, 0), np.fmax.reduce(chunk.values, 0)]).astype(
+            np.float64
+        )
+
+    negated_low, high = np.nan_to_num(reduce(np.fmax, map_chunks(extremes, rows, 4 * rows.n_features)))
+    # Within the range, squares neither overflow nor lose the spread to a large offset.
+    middle, reach = high / 2 - negated_low / 2, high / 2 + negated_low / 2
+    varies = reach > 0
+    reach = np.where(varies, reach, 1.0)
+
+    def moments(chunk: Rows) -> np.ndarray:
+        within = (chunk.values - middle) / reach
+        missing = np.isnan(within)
+        within[missing] = 0
+        return np.stack([len(within) - missing.sum(0), within.sum(0), np.einsum("ng,ng->g", within, within)])
+
+    count, total, square = reduce(np.add, map_chunks(moments, rows, 4 * rows.n_features))
+    mean, mean_square = total / np.maximum(count, 1), square / np.maximum(count, 1)
+    return Units(middle + reach * mean, np.where(varies, reach * np.sqrt(mean_square - mean**2), 1.0))

@@ -1,0 +1,93 @@
+"""Where coordinate ascent starts: k-means on a sample of the rows, seeded by the labels."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from sklearn.utils.extmath import randomized_svd
+from torch import Tensor
+
+from mixzoo.models.rows import Rows
+
+__all__ = ["kmeans_start", "subsample"]
+
+SAMPLE_CELLS, LEAST_SAMPLE, MOST_SAMPLE = 2_000_000, 500, 10_000
+
+
+def subsample(rows: Rows, size: int, rng: np.random.Generator) -> Rows:
+    """At most about ``size`` random rows, among them a few of every class however rare."""
+    if len(rows) <= size:
+        return rows.take(np.arange(len(rows)))
+    chosen = [rng.choice(len(rows), size, replace=False)]
+    for label in range(rows.n_classes):
+        members = np.flatnonzero(rows.labels == label)
+        chosen.append(rng.choice(members, min(len(members), 20), replace=False))
+    return rows.take(np.unique(np.concatenate(chosen)))
+
+
+def kmeans_start(
+    rows: Rows,
+    n_components: int,
+    rng: np.random.Generator,
+    embed: Callable[[Rows], Tensor] = lambda rows: rows.x,
+    tries: int = 1,
+) -> Callable[[Rows], Tensor]:
+    """A function that puts each row of a chunk wholly in one component.
+
+    With room for every class, component i starts from class i and holds its labelled rows.
+    """
+    sample = subsample(rows, min(max(SAMPLE_CELLS // rows.n_features, LEAST_SAMPLE), MOST_SAMPLE), rng)
+    points = embed(sample).numpy()
+    pin = 0 < rows.n_classes <= n_components
+    labels = sample.labels if pin else np.full(len(points), -1)
+
+    # In wide tables the noise of the many minor directions hides the clusters from k-means.
+    basis, rank = None, 2 * n_components + 10
+    if min(points.shape) > 2 * rank:
+        basis = randomized_svd(points - points.mean(0), rank, random_state=int(rng.integers(2**31)))[2].T
+        points = points @ basis
+    runs = (_lloyd(points, labels, _seeds(points, labels, n_components, rng)) for _ in range(tries))
+    centers, _ = min(runs, key=lambda run: run[1])
+
+    def membership(chunk: Rows) -> Tensor:
+        points = embed(chunk).numpy()
+        nearest = _distances(points if basis is None else points @ basis, centers).argmin(1)
+        if pin:
+            nearest = np.where(chunk.labels >= 0, chunk.labels, nearest)
+        return torch.from_numpy(np.eye(n_components)[nearest])
+
+    return membership
+
+
+def _distances(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
+    """Squared distances, less each point's own squared length."""
+    return points @ (-2 * centers.T) + (centers**2).sum(1)
+
+
+def _seeds(points: np.ndarray, labels: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Greedy k-means++. scikit-learn's cannot continue from the classes' means."""
+    centers = [points[labels == label].mean(0) for label in range(labels.max() + 1)]
+    centers = centers or [points[rng.integers(len(points))]]
+    lengths = (points**2).sum(1, keepdims=True)
+    nearest = (lengths + _distances(points, np.array(centers))).min(1).clip(min=0)
+    while len(centers) < size:
+        targets = rng.random(2 + int(np.log(size))) * nearest.sum()
+        candidates = points[nearest.cumsum().searchsorted(targets).clip(max=len(points) - 1)]
+        after = np.minimum(nearest[:, None], (lengths + _distances(points, candidates)).clip(min=0))
+        best = after.sum(0).argmin()
+        centers.append(candidates[best])
+        nearest = after[:, best]
+    return np.array(centers)
+
+
+def _lloyd(points: np.ndarray, labels: np.ndarray, centers: np.ndarray) -> tuple[np.ndarray, float]:
+    """The centres and their inertia, with labelled rows held in place."""
+    assigned, identity = np.full(len(points), -1), np.eye(len(centers))
+    for _ in range(30):
+        nearest = np.where(labels >= 0, labels, _distances(points, centers).argmin(1))
+        if np.array_equal(nearest, assigned):
+            break
+        assigned, members = nearest, identity[nearest]
+        sizes = members.sum(0)[:, None]
+        centers = np.where(sizes > 0, members.T @ points / np.maximum(sizes, 1), centers)
+    return centers, float(((points - centers[assigned]) ** 2).sum())

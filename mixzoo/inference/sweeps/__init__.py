@@ -1,0 +1,46 @@
+"""Local steps over a whole table, fused where a kernel exists."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mixzoo.guides.base import Guide
+from mixzoo.guides.lpd import VariationalLPD
+from mixzoo.guides.lpd_marginalized import MarginalizedLPD
+from mixzoo.guides.statistics import gather
+from mixzoo.inference.chunks import FUSED_WORK, map_chunks
+from mixzoo.inference.sweeps import lpd
+from mixzoo.models.rows import Rows
+
+__all__ = ["sweep"]
+
+Step = Callable[[Rows], Any]
+
+# Each entry reads the guide once and returns the step for a chunk, or None if its kernel does not apply.
+_KERNELS: dict[type, Callable[[Any], Step | None]] = {
+    VariationalLPD: lpd.mean_field_step,
+    MarginalizedLPD: lpd.marginalized_step,
+}
+
+_FUSED_METHODS = ("local_step", "responsibilities", "statistics")
+
+
+def fused_step(guide: Guide) -> Step | None:
+    """The fused twin of the guide's local step. A subclass that changes that step has none."""
+    for family, prepare in _KERNELS.items():
+        if isinstance(guide, family):
+            unchanged = all(getattr(type(guide), name) is getattr(family, name) for name in _FUSED_METHODS)
+            return prepare(guide) if unchanged else None
+    return None
+
+
+def sweep(guide: Guide, *, fused: bool = True) -> Any:
+    """Run the local step on every row and return the summed statistics."""
+    rows = guide.model.rows
+    row_work = rows.n_features * guide.model.n_components
+    guide.before_sweep()
+    if fused and (step := fused_step(guide)):
+        stats = gather(map_chunks(step, rows, row_work, FUSED_WORK))
+    else:
+        stats = gather(map_chunks(guide.local_step, rows, row_work))
+    guide.after_sweep(stats)
+    return stats

@@ -1,0 +1,195 @@
+"""Fused local steps for latent process decomposition.
+
+The features are innermost and taken a tile at a time, so that parameters and sums stay in cache while
+the rows stream past.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from mixzoo.compiler import kernel
+from mixzoo.guides.lpd import LPDGuide, LPDStatistics, VariationalLPD
+from mixzoo.guides.lpd_marginalized import LEAST_FAILURE, LEAST_LOG_NONE, LEAST_SOME, MarginalizedLPD
+from mixzoo.inference.sweeps.simd import array, doubles, exp, log, maximum
+from mixzoo.models.rows import Rows
+
+TILE = 256
+
+
+def mean_field_step(guide: VariationalLPD) -> Callable[[Rows], LPDStatistics]:
+    density = _density(guide)
+
+    def step(rows: Rows) -> LPDStatistics:
+        return _statistics(*_mean_field(*_table(rows), density, array(guide.log_weights(rows))))
+
+    return step
+
+
+def marginalized_step(guide: MarginalizedLPD) -> Callable[[Rows], LPDStatistics]:
+    density, alpha = _density(guide), array(guide.concentration)
+
+    def step(rows: Rows) -> LPDStatistics:
+        counts, weight = array(guide.counts[guide.model.block[rows.span]]), guide.weight.mT[rows.span].numpy()
+        return _statistics(
+            *_marginalized(*_table(rows), density, alpha, counts, weight, guide.paper_expansion)
+        )
+
+    return step
+
+
+def _density(guide: LPDGuide) -> np.ndarray:
+    """(3, processes, features)"""
+    return array(torch.stack(guide.cell_density()).mT)
+
+
+def _table(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return doubles(rows.values), array(rows.units.center), array(1 / rows.units.scale)
+
+
+def _statistics(moments: np.ndarray, entropy: float, tally: np.ndarray) -> LPDStatistics:
+    count, total, square = torch.from_numpy(moments).mT
+    return LPDStatistics(count, total, square, count.new_tensor(entropy), torch.from_numpy(tally))
+
+
+@kernel
+def _mean_field(
+    values: np.ndarray,
+    center: np.ndarray,
+    inverse_scale: np.ndarray,
+    density: np.ndarray,
+    log_weights: np.ndarray,
+) -> tuple[np.ndarray, float, np.ndarray]:
+    n_rows, n_processes = log_weights.shape
+    moments, tally, entropy = np.zeros(density.shape), np.zeros((n_rows, 1, n_processes)), 0.0
+    for first in range(0, values.shape[1], TILE):
+        last = min(first + TILE, values.shape[1])
+        size = last - first
+        tile, sums = density[:, :, first:last].copy(), np.zeros((3, n_processes, size))
+        cell, work = np.empty((n_processes, size)), np.empty((5, size))
+        for row in range(n_rows):
+            _load(values[row, first:last], center[first:last], inverse_scale[first:last], work)
+            for k in range(n_processes):
+                log_weight = log_weights[row, k]
+                for g in range(size):
+                    logit = log_weight + tile[0, k, g] - tile[1, k, g] * (work[X, g] - tile[2, k, g]) ** 2
+                    cell[k, g] = logit
+                    work[PEAK, g] = maximum(logit, work[PEAK, g])
+            entropy += _exponentiate(cell, work)
+            for k in range(n_processes):
+                taken = 0.0
+                for g in range(size):
+                    r, x = cell[k, g] * work[SUM, g], work[X, g]
+                    taken += r
+                    sums[0, k, g] += r
+                    sums[1, k, g] += r * x
+                    sums[2, k, g] += r * x * x
+                tally[row, 0, k] += taken
+        moments[:, :, first:last] = sums
+    return moments, entropy, tally
+
+
+@kernel
+def _marginalized(
+    values: np.ndarray,
+    center: np.ndarray,
+    inverse_scale: np.ndarray,
+    density: np.ndarray,
+    alpha: np.ndarray,
+    counts: np.ndarray,
+    weight: np.ndarray,
+    paper_expansion: bool,
+) -> tuple[np.ndarray, float, np.ndarray]:
+    n_rows, n_processes = len(values), len(alpha)
+    moments, tally, entropy = np.zeros(density.shape), np.zeros((n_rows, 3, n_processes)), 0.0
+    for first in range(0, values.shape[1], TILE):
+        last = min(first + TILE, values.shape[1])
+        size = last - first
+        tile, sums = density[:, :, first:last].copy(), np.zeros((3, n_processes, size))
+        cell, work = np.empty((n_processes, size)), np.empty((5, size))
+        for row in range(n_rows):
+            _load(values[row, first:last], center[first:last], inverse_scale[first:last], work)
+            for k in range(n_processes):
+                _expected_log_count(
+                    alpha[k], counts[row, :, k], weight[row, k, first:last], paper_expansion, cell[k]
+                )
+                for g in range(size):
+                    logit = cell[k, g] + tile[0, k, g] - tile[1, k, g] * (work[X, g] - tile[2, k, g]) ** 2
+                    cell[k, g] = logit
+                    work[PEAK, g] = maximum(logit, work[PEAK, g])
+            entropy += _exponentiate(cell, work)
+            for k in range(n_processes):
+                own = weight[row, k, first:last]
+                for g in range(size):
+                    r, x = cell[k, g] * work[SUM, g], work[X, g]
+                    own[g] = r
+                    sums[0, k, g] += r
+                    sums[1, k, g] += r * x
+                    sums[2, k, g] += r * x * x
+                taken, spread, none = 0.0, 0.0, 1.0
+                for g in range(size):
+                    taken += own[g]
+                    spread += own[g] * (1 - own[g])
+                    none *= maximum(1 - own[g], LEAST_FAILURE)
+                tally[row, 0, k] += taken
+                tally[row, 1, k] += spread
+                tally[row, 2, k] += log(max(none, 1e-300))
+        moments[:, :, first:last] = sums
+    tally[:, 2] = np.maximum(tally[:, 2], LEAST_LOG_NONE)
+    return moments, entropy, tally
+
+
+@kernel
+def _expected_log_count(
+    alpha: float, count: np.ndarray, own: np.ndarray, paper_expansion: bool, out: np.ndarray
+) -> None:
+    """E[log(alpha + n)] for each cell, where n counts the block's other cells."""
+    block_mean, block_variance, log_none = count[0], count[1], count[2]
+    # The two expansions agree once n cannot be 0, whichever cell is left out.
+    if paper_expansion or log_none < -80:
+        for g in range(len(own)):
+            at = alpha + maximum(block_mean - own[g], 0.0)
+            out[g] = log(at) - maximum(block_variance - own[g] * (1 - own[g]), 0.0) / (2 * at * at)
+        return
+    block_none, log_alpha = np.exp(log_none), np.log(alpha)
+    for g in range(len(own)):
+        mean = maximum(block_mean - own[g], 0.0)
+        variance = maximum(block_variance - own[g] * (1 - own[g]), 0.0)
+        some = maximum(1 - block_none / maximum(1 - own[g], LEAST_FAILURE), 0.0)
+        mean_if_some = maximum(mean / maximum(some, LEAST_SOME), 1.0)
+        spread = maximum(variance + mean * mean - some * mean_if_some * mean_if_some, 0.0)
+        at = alpha + mean_if_some
+        out[g] = (1 - some) * log_alpha + some * log(at) - spread / (2 * at * at)
+
+
+# The rows of `work`, which holds one entry for each cell of the tile.
+X, OBSERVED, PEAK, SUM, WEIGHTED = range(5)
+
+
+@kernel
+def _load(values: np.ndarray, center: np.ndarray, inverse_scale: np.ndarray, work: np.ndarray) -> None:
+    for g in range(len(values)):
+        observed = values[g] == values[g]
+        work[X, g] = (values[g] - center[g]) * inverse_scale[g] if observed else 0.0
+        work[OBSERVED, g] = 1.0 if observed else 0.0
+    work[PEAK] = -np.inf
+    work[SUM:] = 0.0
+
+
+@kernel
+def _exponentiate(cell: np.ndarray, work: np.ndarray) -> float:
+    """Turn logits into unnormalised weights, leave their multiplier in SUM, and return the entropy."""
+    for k in range(cell.shape[0]):
+        for g in range(cell.shape[1]):
+            logit = cell[k, g] - work[PEAK, g]
+            weight = exp(logit)
+            cell[k, g] = weight
+            work[SUM, g] += weight
+            work[WEIGHTED, g] += weight * logit
+    entropy = 0.0
+    for g in range(cell.shape[1]):
+        multiplier = work[OBSERVED, g] / work[SUM, g]
+        entropy += work[OBSERVED, g] * log(work[SUM, g]) - multiplier * work[WEIGHTED, g]
+        work[SUM, g] = multiplier
+    return entropy

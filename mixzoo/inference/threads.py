@@ -1,0 +1,94 @@
+"""Sharing the cores. torch, BLAS and the sweeps each have threads, and only one kind may work at a time."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (loads the BLAS that numba calls, so that the controller finds it)
+import torch
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_workers: ContextVar[int | None] = ContextVar("workers", default=None)
+
+
+@cache
+def _libraries(api: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=api)
+
+
+class _SerialBlas:
+    """BLAS has one setting for the process, so the first fit in lowers it and the last one out restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limit = _libraries("blas").limit(limits=1)
+            self.users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+
+
+@contextmanager
+def serial_libraries() -> Iterator[None]:
+    """Run torch and BLAS on one thread, and lend torch's thread count to `map_in_threads`."""
+    if _workers.get() is not None:
+        yield
+        return
+    token = _workers.set(torch.get_num_threads())
+    try:
+        with _serial_blas, _libraries("openmp").limit(limits=1):
+            yield
+    finally:
+        _workers.reset(token)
+
+
+def _start_worker() -> None:
+    # torch sets a thread's OpenMP count on first use, which must come before ours.
+    torch.get_num_threads()
+    _libraries("openmp").limit(limits=1)
+    _workers.set(1)
+
+
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """One pool for each size. A forked child inherits no threads, hence the process in the key."""
+    return ThreadPoolExecutor(workers, "mixzoo", _start_worker)
+
+
+def map_in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Like `map`, in order, with few results waiting at any time."""
+    workers = _workers.get() or torch.get_num_threads()
+    if workers == 1 or len(items) == 1:
+        yield from map(function, items)
+        return
+    pool = _pool(workers, os.getpid())
+    waiting: deque[Future[R]] = deque()
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > 2 * workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()

@@ -1,0 +1,98 @@
+"""A model's continuous sites as one unconstrained vector, for samplers that follow gradients."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from pyro import poutine
+from pyro.poutine.util import prune_subsample_sites
+from torch import Tensor
+from torch.distributions import Transform, biject_to
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from mixzoo.guides.base import PyroProgram
+from mixzoo.inference.draws import draw_parameters, log_density, trace_draws
+from mixzoo.models.base import Model, Parameters
+
+
+class Site(NamedTuple):
+    transform: Transform
+    shape: torch.Size  # of the unconstrained value, with every plate dimension spelled out
+
+
+class Unconstrained:
+    """Maps between a model's parameters and vectors (..., size), and scores the vectors."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.sites: dict[str, Site] = {}
+        trace = prune_subsample_sites(poutine.trace(model.sample_parameters).get_trace())
+        for name in trace.stochastic_nodes:
+            prior: Any = trace.nodes[name]["fn"]
+            transform = biject_to(prior.support)
+            padding = (1,) * (model.plate_nesting - len(prior.batch_shape))
+            self.sites[name] = Site(transform, torch.Size(transform.inverse_shape(padding + prior.shape())))
+        self.sizes = [site.shape.numel() for site in self.sites.values()]
+
+    def _pieces(self, vector: Tensor) -> dict[str, Tensor]:
+        pieces = zip(self.sites.items(), vector.split(self.sizes, -1), strict=True)
+        return {name: piece.reshape(*vector.shape[:-1], *site.shape) for (name, site), piece in pieces}
+
+    def constrain(self, vector: Tensor) -> Parameters:
+        return {name: self.sites[name].transform(piece) for name, piece in self._pieces(vector).items()}
+
+    def unconstrain(self, draws: Parameters) -> Tensor:
+        """(draws, size)"""
+        return torch.cat([site.transform.inv(draws[name]).flatten(1) for name, site in self.sites.items()], 1)
+
+    def log_density(self, vectors: Tensor) -> Tensor:
+        """(draws,): the log joint density of the data and each of the vectors (draws, size)."""
+        values, total = {}, vectors.new_zeros(())
+        for name, piece in self._pieces(vectors).items():
+            transform = self.sites[name].transform
+            values[name] = transform(piece)
+            total = total + transform.log_abs_det_jacobian(piece, values[name]).flatten(1).sum(1)
+        trace = trace_draws(
+            poutine.condition(self.model.summed, values), len(vectors), self.model.plate_nesting
+        )
+        return total + log_density(trace, len(vectors))
+
+    def _with_gradient(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            vectors = vectors.detach().requires_grad_()
+            value = self.log_density(vectors)
+            return value.detach(), torch.autograd.grad(value.sum(), vectors)[0]
+
+    def compile(self, example: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """`log_density` and its gradient for vectors of the example's shape, as one graph.
+
+        A small model spends most of its time in Pyro's handlers and autograd's book-keeping. The graph
+        has neither. A model that branches on its values cannot be traced, and runs as it is.
+        """
+        self._with_gradient(example)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                graph = make_fx(lambda vectors: self._with_gradient(vectors))(example)
+                function = torch.jit.freeze(torch.jit.trace(graph, example, check_trace=False).eval())
+        except Exception:
+            function = self._with_gradient
+
+        def evaluate(vectors: Tensor) -> tuple[Tensor, Tensor]:
+            try:
+                with torch.jit.optimized_execution(False):
+                    return function(vectors)
+            except RuntimeError as error:
+                # A step can be so long that a covariance matrix breaks down. Samplers reject a NaN.
+                if "positive-definite" not in str(error) and "singular" not in str(error):
+                    raise
+                return vectors[:, 0] * torch.nan, vectors * torch.nan
+
+        return evaluate
+
+    def locate(self, guide: PyroProgram) -> tuple[Tensor, Tensor]:
+        """The median of a guide's draws as a vector, and a robust standard deviation."""
+        vectors = self.unconstrain(draw_parameters(self.model, guide, 101)).clamp(-30, 30)
+        low, middle, high = vectors.sort(0).values[[16, 50, 84]]
+        return middle, (high - low) / 2

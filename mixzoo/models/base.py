@@ -1,0 +1,71 @@
+"""What every generative model offers to generic inference."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from typing import ClassVar, NamedTuple, Self
+
+import pyro
+from torch import Tensor
+
+from mixzoo.models.rows import Rows
+
+__all__ = ["Model", "Parameters", "Variable"]
+
+# Values of the continuous sites. Leading dimensions, left of the model's plates, index draws.
+Parameters = dict[str, Tensor]
+
+
+class Variable(NamedTuple):
+    """A quantity to report: draws along the first axis, then one axis for each name in ``dims``."""
+
+    dims: tuple[str, ...]
+    draws: Tensor
+
+
+class Model(ABC):
+    """A Pyro model of one table, callable with no arguments.
+
+    Calling it tells the whole story, assignments included. `summed` is the same model with the
+    assignments summed out, as NUTS and autoguides need it.
+    """
+
+    plate_nesting: ClassVar[int] = 1
+
+    rows: Rows
+    n_components: int
+    flat: bool = False  # leave the priors out, for maximum likelihood
+
+    @abstractmethod
+    def __call__(self) -> None:
+        """Sample the parameters and the assignments, and observe the data."""
+
+    @abstractmethod
+    def sample_parameters(self) -> Parameters:
+        """Sample the continuous sites."""
+
+    @abstractmethod
+    def log_likelihood(self, parameters: Parameters) -> Tensor:
+        """(..., rows): each row's log density in the units of the data, assignments summed out."""
+
+    @abstractmethod
+    def membership(self, parameters: Parameters) -> Tensor:
+        """(draws, rows, components): how much of each row each component explains."""
+
+    @abstractmethod
+    def variables(self, parameters: Parameters) -> dict[str, Variable]:
+        """The quantities that users read, in the units of the data."""
+
+    @abstractmethod
+    def simulate(self, parameters: Parameters) -> Tensor:
+        """(draws, rows, features): a replicate of the table for each draw, in the units of the data."""
+
+    def summed(self) -> None:
+        log_likelihood = self.log_likelihood(self.sample_parameters())
+        with pyro.plate("rows", len(self.rows), dim=-self.plate_nesting):
+            pyro.factor("x", log_likelihood.reshape(log_likelihood.shape + (1,) * (self.plate_nesting - 1)))
+
+    def with_priors(self) -> Self:
+        """The Bayesian twin of a maximum-likelihood model, which itself has no posterior."""
+        model = copy(self)
+        model.flat = False
+        return model

@@ -1,0 +1,104 @@
+"""Latent process decomposition (Rogers et al. 2005) with must-link blocks (Li, Ying and Campbell)."""
+
+import math
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.distributions import TorchDistribution
+from pyro.ops.indexing import Vindex
+from torch import Tensor
+
+from mixzoo.models.base import Model, Parameters, Variable
+from mixzoo.models.priors import gamma, normal
+from mixzoo.models.rows import Rows
+from mixzoo.models.simplex import SparseDirichlet
+
+__all__ = ["LPDModel"]
+
+
+@dataclass(eq=False)
+class LPDModel(Model):
+    """Each block of rows mixes the processes in its own proportions; each cell comes from one process.
+
+    Rows that share a label form one block, and every unlabelled row is a block of its own. The default
+    priors are those of Ying et al. (2008), for standardised features.
+    """
+
+    plate_nesting: ClassVar[int] = 2
+
+    rows: Rows
+    concentration: Tensor  # alpha, (processes,)
+    mean_prior: TorchDistribution = field(default_factory=lambda: normal(0.0, 1.0))
+    precision_prior: TorchDistribution = field(default_factory=lambda: gamma(20.0, 20.0))
+    flat: bool = False
+
+    def __post_init__(self) -> None:
+        self.n_components = len(self.concentration)
+        # The classes' blocks come first, then the unlabelled rows' in their order.
+        alone = self.rows.labels < 0
+        self.n_blocks = self.rows.n_classes + int(alone.sum())
+        self.block = torch.tensor(np.where(alone, self.rows.n_classes + alone.cumsum() - 1, self.rows.labels))
+
+    def __call__(self) -> None:
+        features = self.features()
+        parameters = self.sample_parameters(features)
+        with pyro.plate("rows", len(self.rows), dim=-2):
+            with features, pyro.poutine.mask(mask=self.rows.observed):
+                proportions = parameters["proportions"][..., self.block, :, :]
+                process = pyro.sample("process", dist.Categorical(proportions))
+                mean = Vindex(parameters["mean"])[..., process]
+                precision = Vindex(parameters["precision"])[..., process]
+                pyro.sample("x", dist.Normal(mean, precision.rsqrt()), obs=self.rows.x)
+            pyro.factor("units", self.rows.log_jacobian[:, None])
+
+    def sample_parameters(self, features: pyro.plate | None = None) -> Parameters:
+        shape = (self.rows.n_features, self.n_components)
+        with features or self.features(), pyro.poutine.mask(mask=not self.flat):
+            mean = pyro.sample("mean", self.mean_prior.expand(shape).to_event(1))
+            precision = pyro.sample("precision", self.precision_prior.expand(shape).to_event(1))
+        with self.blocks():
+            proportions = pyro.sample("proportions", SparseDirichlet(self.concentration))
+        return {"mean": mean, "precision": precision, "proportions": proportions}
+
+    def features(self) -> pyro.plate:
+        return pyro.plate("features", self.rows.n_features, dim=-1)
+
+    def blocks(self) -> pyro.plate:
+        return pyro.plate("blocks", self.n_blocks, dim=-2)
+
+    def block_totals(self, per_row: Tensor) -> Tensor:
+        """Sum (rows, ...) to (blocks, ...)."""
+        return per_row.new_zeros((self.n_blocks, *per_row.shape[1:])).index_add(0, self.block, per_row)
+
+    def log_likelihood(self, parameters: Parameters) -> Tensor:
+        # Shapes are (..., processes, rows, features): torch is slow to reduce a short last axis.
+        def processes_first(name: str) -> Tensor:
+            value = parameters[name]
+            return (value if value.dim() > 2 else value[None]).movedim(-1, -3).contiguous()
+
+        mean, precision, proportions = map(processes_first, ("mean", "precision", "proportions"))
+        log_density = (precision / (2 * math.pi)).log() / 2 - precision / 2 * (self.rows.x - mean) ** 2
+        cells = (proportions.log().index_select(-2, self.block) + log_density).logsumexp(-3)
+        return (cells * self.rows.observed).sum(-1) + self.rows.log_jacobian
+
+    def membership(self, parameters: Parameters) -> Tensor:
+        return parameters["proportions"][..., self.block, 0, :]
+
+    def variables(self, parameters: Parameters) -> dict[str, Variable]:
+        units = self.rows.units
+        mean, precision = parameters["mean"][:, 0].mT, parameters["precision"][:, 0].mT
+        return {
+            "mean": Variable(("component", "feature"), units.restore(mean)),
+            "scale": Variable(("component", "feature"), precision.rsqrt() * units.log_scale.exp()),
+            "proportions": Variable(("row", "component"), self.membership(parameters)),
+        }
+
+    def simulate(self, parameters: Parameters) -> Tensor:
+        proportions = parameters["proportions"][..., self.block, :, :]
+        process = dist.Categorical(proportions.expand(-1, -1, self.rows.n_features, -1)).sample()
+        mean, precision = (Vindex(parameters[name])[..., process] for name in ("mean", "precision"))
+        return self.rows.units.restore(torch.normal(mean, precision.rsqrt()))

@@ -1,0 +1,90 @@
+"""The data as a model sees it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+__all__ = ["Rows", "Units"]
+
+
+@dataclass(frozen=True)
+class Units:
+    """Each feature's origin and unit. Models and their priors live on ``(x - center) / scale``."""
+
+    center: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def identity(cls, n_features: int) -> "Units":
+        return cls(np.zeros(n_features), np.ones(n_features))
+
+    def standardise(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.center) / self.scale
+
+    def restore(self, standard: Tensor) -> Tensor:
+        """Map (..., features) back to the units of the data."""
+        return torch.tensor(self.center) + torch.tensor(self.scale) * standard
+
+    @cached_property
+    def log_scale(self) -> Tensor:
+        return torch.from_numpy(np.log(self.scale))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A table, or a run of consecutive rows from one.
+
+    The values are never copied whole: each chunk is standardised when it is used.
+    """
+
+    values: np.ndarray  # (rows, features) in the units of the data, NaN where missing
+    labels: np.ndarray  # (rows,) index of each row's class, -1 where unlabelled
+    units: Units
+    n_classes: int = 0
+    start: int = 0  # position of the first row in the whole table
+
+    @classmethod
+    def of(cls, values: np.ndarray, labels: np.ndarray | None = None) -> "Rows":
+        """Wrap values that are to be modelled as they are."""
+        values = np.asarray(values, dtype=np.float64)
+        labels = np.full(len(values), -1) if labels is None else np.asarray(labels)
+        return cls(values, labels, Units.identity(values.shape[1]), int(labels.max()) + 1)
+
+    def __len__(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def n_features(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def span(self) -> slice:
+        """Where these rows lie in the whole table."""
+        return slice(self.start, self.start + len(self))
+
+    def chunk(self, start: int, stop: int) -> "Rows":
+        values, labels = self.values[start:stop], self.labels[start:stop]
+        return Rows(values, labels, self.units, self.n_classes, self.start + start)
+
+    def take(self, index: np.ndarray) -> "Rows":
+        """A new table of the chosen rows."""
+        return replace(self, values=np.asarray(self.values[index]), labels=self.labels[index], start=0)
+
+    @cached_property
+    def observed(self) -> torch.BoolTensor:
+        """(rows, features), false in the missing cells."""
+        return cast(torch.BoolTensor, torch.from_numpy(~np.isnan(self.values)))
+
+    @cached_property
+    def x(self) -> Tensor:
+        """(rows, features), standardised, with 0 in the missing cells."""
+        return torch.from_numpy(self.units.standardise(self.values)).nan_to_num(0.0)
+
+    @cached_property
+    def log_jacobian(self) -> Tensor:
+        """(rows,), what turns a log density of ``x`` into one in the units of the data."""
+        return -(self.observed * self.units.log_scale).sum(-1)
