@@ -9,12 +9,22 @@ __version__ = "0.1.0"
 _HOMES: dict[str, str] = {
     "ConstrainedKMeans": "mixzoo.estimators.kmeans",
     "HMRFKMeans": "mixzoo.estimators.kmeans",
+    "BayesianMixture": "mixzoo.estimators.bayesian_mixture",
+    "GaussianMixture": "mixzoo.estimators.gaussian_mixture",
     "LPD": "mixzoo.estimators.lpd",
     "compare": "mixzoo.estimators.comparison",
     "select": "mixzoo.estimators.selection",
 }
 
-__all__ = ["LPD", "ConstrainedKMeans", "HMRFKMeans", "compare", "select"]
+__all__ = [
+    "LPD",
+    "BayesianMixture",
+    "ConstrainedKMeans",
+    "GaussianMixture",
+    "HMRFKMeans",
+    "compare",
+    "select",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyro
 import pytest
 import torch
@@ -23,13 +24,41 @@ def dataset(name):
     return table.features.to_numpy(dtype=float), np.unique(table.labels, return_inverse=True)[1]
 
 
-def blobs(rows=45, features=3, centers=3, spread=2.0, labelled=0.0, missing=0.0, seed=0):
+def blobs(rows=45, features=6, centers=3, spread=2.0, labelled=0.0, missing=0.0, seed=0):
     """Features in awkward units, partial labels, and the true classes."""
     X, truth = make_blobs(rows, features, centers=centers, cluster_std=spread, random_state=seed)
     rng = np.random.default_rng(seed)
     X = X * rng.uniform(0.1, 30, features) + 100
     X[rng.random(X.shape) < missing] = np.nan
     return X, hide(truth, labelled, seed), truth
+
+
+EMISSIONS = ["full", "tied", "diag", "spherical", "categorical", "multinomial", "poisson", "mixed"]
+
+
+def emitted(emission, rows=24, missing=0.0):
+    """A small table for an emission, partial labels, and the settings that choose the emission."""
+    X, y, truth = blobs(rows, 3, spread=4, labelled=0.3, missing=missing)
+    if emission in EMISSIONS[:4]:
+        return X, y, {"covariance_type": emission}
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.gamma(2, 2, (3, 3))[truth]).astype(float)
+    counts[np.isnan(X[:, 0]) if emission == "multinomial" else np.isnan(X)] = np.nan
+    if emission == "mixed":
+        table = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "visits": counts[:, 0], "smoker": counts[:, 1] > 3})
+        table["colour"] = pd.Categorical(
+            np.array(["red", "green", "blue", None])[np.nan_to_num(counts[:, 2] % 3, nan=3).astype(int)]
+        )
+        return (
+            table,
+            y,
+            {"emission": {"visits": "poisson", "smoker": "categorical"}, "covariance_type": "diag"},
+        )
+    return (
+        np.minimum(counts // 2, [1, 2, 3]) if emission == "categorical" else counts,
+        y,
+        {"emission": emission},
+    )
 
 
 def hide(truth, share, seed=0):

@@ -24,8 +24,8 @@ def run(capsys):
 
 @pytest.fixture
 def samples(tmp_path):
-    X, y, _ = blobs(45, 4, spread=1, labelled=0.2)
-    frame = pd.DataFrame(X, columns=list("abcd")).assign(kind=[["x", "y", "z", ""][label] for label in y])
+    X, y, _ = blobs(60, 8, spread=1, labelled=0.2)
+    frame = pd.DataFrame(X, columns=list("abcdefgh")).assign(kind=[["x", "y", "z", ""][label] for label in y])
     frame.to_csv(tmp_path / "samples.csv", index=False)
     return tmp_path / "samples.csv"
 
@@ -45,7 +45,7 @@ def test_compare_prints_its_table_apart_from_progress(run, samples):
     status, out, err = run("compare", samples, "--labels", "kind", *options)
     assert status == 0
     assert [line.split()[0] for line in out.splitlines()[:3]] == ["method", "cavi", "svi"]
-    assert "45 rows, 4 features" in err
+    assert "60 rows, 8 features" in err
     assert "SVI in the same family" in err
 
 

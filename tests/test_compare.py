@@ -19,7 +19,7 @@ QUICK = {"svi_steps": 20, "chains": 2, "warmup": 10, "draws": 10, "n_jobs": 1, "
 
 @pytest.mark.parametrize("method", ["marginalized", "vb", "ml"])
 def test_svi_in_the_same_family_reaches_the_same_bound(method):
-    X, y, _ = blobs(24, 4, centers=2, labelled=0.2, missing=0.1)
+    X, y, _ = blobs(24, 6, centers=2, spread=1, labelled=0.2, missing=0.1)
     lpd = LPD(2, method, alpha=1, n_init=1, random_state=0)
     table = compare(lpd, X, y, ["cavi", "svi"], svi_steps=600, progress=False).table
     assert table.loc["svi", "bound"] == pytest.approx(table.loc["cavi", "bound"], abs=0.5)
@@ -70,7 +70,7 @@ def test_alignment_undoes_label_switching():
 
 
 def test_the_compiled_gradient_is_autograds_away_from_where_it_was_traced():
-    X = blobs(10, 3, missing=0.1)[0]
+    X = blobs(10, 6, missing=0.1)[0]
     with isolated(0):
         space = Unconstrained(LPD(3, random_state=0).fit(X).to_pyro(X)[0])
         first, second = torch.randn(2, 1, sum(space.sizes), dtype=torch.float64)
@@ -81,7 +81,7 @@ def test_the_compiled_gradient_is_autograds_away_from_where_it_was_traced():
 
 
 def test_the_simplex_transform_keeps_a_sparse_dirichlets_mass():
-    transform, grid = LogStickBreaking(), torch.linspace(-9, 9, 20_001, dtype=torch.float64)[:, None]
+    transform, grid = LogStickBreaking(), torch.linspace(-8, 8, 20_001, dtype=torch.float64)[:, None]
     point = transform(grid)
     log_density = ((torch.tensor([0.03, 0.5], dtype=torch.float64) - 1) * point.log()).sum(-1)
     mass = torch.trapezoid((log_density + transform.log_abs_det_jacobian(grid, point)).exp(), grid[:, 0])

@@ -35,8 +35,8 @@ def blended(seed=0, labelled=False):
 @CASES
 @pytest.mark.parametrize("method", METHODS)
 def test_bound_is_pyros_elbo(method, labelled, missing):
-    X, y, _ = blobs(30, 4, spread=4, labelled=labelled, missing=missing)
-    lpd = LPD(3, method, n_init=1, tol=1e-9, max_iter=5000, random_state=0).fit(X, y)
+    X, y, _ = blobs(30, 6, spread=3, labelled=labelled, missing=missing)
+    lpd = LPD(3, method, n_init=1, tol=1e-8, random_state=0).fit(X, y)
     assert (lpd.elbo_ is None) == (method in ("ml", "map"))
     assert_pyro_agrees(lpd.elbo_ or lpd.objective_history_[-1], *lpd.to_pyro(X, y))
 

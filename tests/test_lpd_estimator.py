@@ -18,8 +18,11 @@ METHODS = ["marginalized", "vb", "ml", "map"]
 @pytest.mark.parametrize("method", METHODS)
 def test_units_and_offsets_do_not_matter(method):
     X, y, _ = blobs(labelled=0.2, missing=0.1)
-    scale = np.array([1e-9, 1.0, 1e7])
-    plain, moved = (LPD(3, method, random_state=0).fit(data, y) for data in (X, X * scale + [0, 1e9, -5]))
+    scale = np.array([1e-9, 1.0, 1e7, 1, 1, 1])
+    plain, moved = (
+        LPD(3, method, n_init=2, random_state=0).fit(data, y)
+        for data in (X, X * scale + [0, 1e9, -5, 0, 0, 0])
+    )
     np.testing.assert_allclose(moved.membership_, plain.membership_, atol=1e-5)
     shift = -(~np.isnan(X) * np.log(scale)).sum()
     assert moved.objective_history_[-1] == pytest.approx(plain.objective_history_[-1] + shift, abs=1e-3)
@@ -70,7 +73,7 @@ def test_the_fitted_proposal_is_far_less_noisy_on_wide_rows():
 
 
 def test_samples_have_the_fitted_moments():
-    lpd = LPD(3, random_state=0).fit(blobs(90)[0])
+    lpd = LPD(3, random_state=0).fit(blobs(90, 8)[0])
     values, clusters = lpd.sample(20_000)
     share = lpd.alpha_ / lpd.alpha_.sum()
     assert (np.abs(values.mean(0) - share @ lpd.means_) < 4 * values.std(0) / np.sqrt(20_000)).all()
@@ -118,7 +121,7 @@ def test_awkward_tables_give_finite_results(method):
 )
 def test_bad_settings_are_named_and_an_earlier_fit_survives(settings, message):
     X = blobs()[0]
-    lpd = LPD(random_state=0).fit(X)
+    lpd = LPD(n_init=1, random_state=0).fit(X)
     before = lpd.predict_proba(X)
     with pytest.raises(ValueError, match=message):
         lpd.set_params(**settings).fit(X[:, :2])

@@ -2,8 +2,9 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -67,11 +68,11 @@ class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
         """A guide for these rows, not yet started."""
 
     @abstractmethod
-    def _start(self, rows: Rows, rng: np.random.Generator) -> Fit:
+    def _start(self, rows: Rows, index: int) -> Fit:
         """One restart's first state."""
 
     @abstractmethod
-    def _record(self, fit: Fit) -> None:
+    def _record(self, fit: Fit, rows: Rows) -> None:
         """Set ``_factors``, ``membership_``, ``component_cluster_`` and the family's own attributes."""
 
     @abstractmethod
@@ -96,6 +97,17 @@ class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
     def _measure(self, values: np.ndarray) -> Units:
         return standard_units(values)
 
+    def _prepare(self, rows: Rows) -> Rows:
+        """Settle the model's structure, and return the training rows as it sees them."""
+        return rows
+
+    def _model_rows(self, rows: Rows) -> Rows:
+        """New rows as the fitted model sees them."""
+        return rows
+
+    def _not_a_bound(self, fit: Fit) -> str | None:
+        return fit.guide.not_a_bound
+
     # Fitting
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -115,9 +127,9 @@ class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
         draft = copy(self)
         draft.__dict__ = {name: value for name, value in vars(self).items() if not name.endswith("_")}
         with serial_libraries(), show_progress(self.verbose):
-            rows = draft._read(X, y, **options)
+            rows = draft._prepare(draft._read(X, y), **options)
             fit, restart = draft._search(rows)
-            draft._finish(fit)
+            draft._finish(fit, rows)
         if not fit.converged and self.tol > 0:
             message = f"{type(self).__name__} did not converge in {self.max_iter} iterations. Raise max_iter or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -134,25 +146,30 @@ class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
         return Rows(values, labels, self._units, len(self.classes_))
 
     def _search(self, rows: Rows) -> tuple[Fit, Restart]:
-        def start(index: int) -> Fit:
-            return self._start(rows, np.random.default_rng([self._seed, index]))
-
-        def run(index: int) -> Fit:
-            report(index)
-            return ascend(start(index), self.max_iter, self.tol)
+        def runs() -> Iterator[tuple[Fit, Restart]]:
+            for index in range(self.n_init):
+                report(index)
+                yield self._run(rows, index)
 
         with task(f"Fitting {type(self).__name__}", self.n_init) as report:
-            winner, fit, bounds = best_of(map(run, range(self.n_init)))
+            best, bounds = best_of(runs())
         self.restart_objectives_ = np.array(bounds)
-        return fit, lambda: start(winner)
+        return best
 
-    def _finish(self, fit: Fit) -> None:
+    def _run(self, rows: Rows, index: int) -> tuple[Fit, Restart]:
+        start = partial(self._start, rows, index)
+        return ascend(start(), self.max_iter, self.tol), start
+
+    def _rng(self, index: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, index])
+
+    def _finish(self, fit: Fit, rows: Rows) -> None:
         self._factors: Factors = dict(fit.guide.factors)
-        self._record(fit)
-        labels = fit.guide.model.rows.labels
-        self.labels_ = np.where(labels == UNLABELLED, self.membership_.argmax(1), labels)
+        self._record(fit, rows)
+        self.labels_ = np.where(rows.labels == UNLABELLED, self.membership_.argmax(1), rows.labels)
         self.objective_history_ = np.array(fit.history)
-        self.elbo_ = None if fit.guide.not_a_bound else fit.bound
+        self.why_no_elbo_ = self._not_a_bound(fit)
+        self.elbo_ = None if self.why_no_elbo_ else fit.bound
         self.n_iter_, self.converged_ = len(fit.history), fit.converged
 
     def fit_predict(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
@@ -177,7 +194,7 @@ class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
         if unknown := [label for label in classes.tolist() if label not in position]:
             raise ValueError(f"y has labels that the fit did not see: {unknown}. Fit again to include them.")
         recode = np.array([*(position[label] for label in classes.tolist()), UNLABELLED])
-        return Rows(values, recode[labels], self._units, len(self.classes_))
+        return self._model_rows(Rows(values, recode[labels], self._units, len(self.classes_)))
 
     def _fitted_guide(self, rows: Rows) -> Guide:
         """The fitted global factors, with the local ones inferred for these rows."""
@@ -215,12 +232,12 @@ class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
         """
         check_is_fitted(self)
         check_count("n", n)
-        means, variances, names = self._moments()
-        return rank_features(self.weights_, means, variances, self.component_cluster_, names, n)
+        weights, means, variances, names = self._moments()
+        return rank_features(weights, means, variances, self.component_cluster_, names, n)
 
-    def _moments(self) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        """Means and variances (components, features) in the units of X, and the features' names."""
-        return self.means_, self.variances_, feature_names(self)
+    def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
+        """Weights, then means and variances (components, features) in the units of X, and the features' names."""
+        return self.weights_, self.means_, self.variances_, feature_names(self)
 
     def _coordinates(self) -> dict[str, Any]:
         """Names along the dimensions of the model's variables."""

@@ -1,6 +1,5 @@
 """The LPD estimator."""
 
-import zlib
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,16 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import norm
 from sklearn.utils.validation import check_is_fitted
 
-from mixzoo.estimators.base import ZooEstimator
+from mixzoo.estimators.base import Restart, ZooEstimator
+from mixzoo.estimators.memory import check_memory
 from mixzoo.estimators.priors import check_prior
-from mixzoo.estimators.validation import check_choice, check_count, check_positive, feature_names
+from mixzoo.estimators.validation import check_choice, check_count, check_positive, check_room, feature_names
 from mixzoo.guides.base import Guide
 from mixzoo.guides.factors import map_parameters
 from mixzoo.guides.lpd import LPDGuide, MaximumLikelihoodLPD, MaximumPosteriorLPD, VariationalLPD
 from mixzoo.guides.lpd_marginalized import MarginalizedLPD
-from mixzoo.inference.ascent import Fit, begin
+from mixzoo.guides.statistics import gather
+from mixzoo.inference.ascent import Fit, ascend, begin, best_of
 from mixzoo.inference.chunks import map_chunks
 from mixzoo.inference.held_out import TEMPERATURES, row_log_density, settle_proportions
 from mixzoo.inference.starts import kmeans_start
@@ -28,6 +29,9 @@ from mixzoo.models.rows import Rows
 __all__ = ["LPD"]
 
 METHODS = ("marginalized", "vb", "ml", "map")
+
+# Where a learned alpha starts, by turns. Tall tables tend to do better from one, and wide ones from the other.
+FIRST_ALPHAS = (1.0, 0.3)
 
 
 class LPD(ZooEstimator):
@@ -126,35 +130,62 @@ class LPD(ZooEstimator):
                 check_positive("alpha", value)
 
     def _guide(self, rows: Rows) -> LPDGuide:
-        precision_prior = gamma(1.0, 0.1) if self.method == "map" else gamma(20.0, 20.0)
+        return self._new_guide(rows, self.method, self.alpha_)
+
+    def _new_guide(self, rows: Rows, method: str, alpha: Any) -> LPDGuide:
+        precision_prior = gamma(1.0, 0.1) if method == "map" else gamma(20.0, 20.0)
         model = LPDModel(
             rows,
-            tensor(
-                np.full(self.n_components, getattr(self, "alpha_", 1.0 if self.alpha is None else self.alpha))
-            ),
+            tensor(np.full(self.n_components, alpha)),
             check_prior("mean_prior", self.mean_prior, normal(0.0, 1.0)),
             check_prior("precision_prior", self.precision_prior, precision_prior),
-            flat=self.method == "ml",
+            flat=method == "ml",
         )
         learn = self.alpha is None
-        if self.method == "marginalized":
+        if method == "marginalized":
             return MarginalizedLPD(model, learn, paper_expansion=self.expansion == "paper")
-        if self.method == "vb":
+        if method == "vb":
             return VariationalLPD(model, learn)
-        return (MaximumLikelihoodLPD if self.method == "ml" else MaximumPosteriorLPD)(
+        return (MaximumLikelihoodLPD if method == "ml" else MaximumPosteriorLPD)(
             model, learn, self.min_variance
         )
 
-    def _start(self, rows: Rows, rng: np.random.Generator) -> Fit:
-        if len(rows) < self.n_components:
-            raise ValueError(
-                f"X has {len(rows)} rows (n_samples={len(rows)}), fewer than n_components={self.n_components}."
+    def _prepare(self, rows: Rows) -> Rows:
+        check_room(len(rows), self.n_components)
+        if self.method == "marginalized":
+            what = "The marginalized method's responsibilities"
+            check_memory(
+                3 * len(rows) * rows.n_features * self.n_components,
+                what,
+                "Use method='vb', which keeps none.",
             )
-        # `alpha_` belongs to a finished fit; a restart begins from the settings alone.
-        blank = type(self)(**self._fitted_settings)
-        return begin(blank._guide(rows), kmeans_start(rows, self.n_components, rng, tries=3))
+        return rows
 
-    def _record(self, fit: Fit[LPDGuide]) -> None:
+    def _start(self, rows: Rows, index: int, method: str | None = None) -> Fit:
+        alpha = FIRST_ALPHAS[index % len(FIRST_ALPHAS)] if self.alpha is None else self.alpha
+        membership = kmeans_start(rows, self.n_components, self._rng(index), tries=3)
+        return begin(self._new_guide(rows, method or self.method, alpha), membership)
+
+    def _run(self, rows: Rows, index: int) -> tuple[Fit, Restart]:
+        """The marginalized method also continues from mean field's optimum, whose bound it can only tighten."""
+        direct = super()._run(rows, index)
+        if self.method != "marginalized" or self.tol == 0:
+            return direct
+        mean_field = ascend(self._start(rows, index, "vb"), self.max_iter, self.tol).guide
+
+        def start() -> Fit:
+            guide = self._new_guide(rows, self.method, mean_field.concentration)
+            assert isinstance(guide, MarginalizedLPD)
+            stats = gather(
+                map_chunks(lambda chunk: guide.adopt(mean_field, chunk), rows, guide.weight[0].numel())
+            )
+            guide.factors = {name: mean_field.factors[name] for name in guide.factors}
+            guide.after_sweep(stats)
+            return Fit(guide, stats)
+
+        return best_of([direct, (ascend(start(), self.max_iter, self.tol), start)])[0]
+
+    def _record(self, fit: Fit[LPDGuide], rows: Rows) -> None:
         guide, model, units = fit.guide, fit.guide.model, self._units
         counts = model.block_totals(fit.stats.tally[:, 0])
         blend = _blend(guide.concentration + counts)
@@ -167,7 +198,7 @@ class LPD(ZooEstimator):
             if name != "proportions"
         }
         # Lets `to_pyro` return to this very optimum when it meets the training data again.
-        self._fingerprint, self._counts = _fingerprint(model.rows), counts[:, order]
+        self._fingerprint, self._counts = rows.fingerprint, counts[:, order]
 
         mean, precision = self._factors["mean"], self._factors["precision"]
         self.means_ = units.restore(mean.mean.T).numpy()
@@ -177,7 +208,7 @@ class LPD(ZooEstimator):
 
     def _fitted_guide(self, rows: Rows) -> Guide:
         guide = super()._fitted_guide(rows)
-        settle_proportions(guide, self._counts if _fingerprint(rows) == self._fingerprint else None)
+        settle_proportions(guide, self._counts if rows.fingerprint == self._fingerprint else None)
         return guide
 
     def _new_counts(self, rows: Rows) -> torch.Tensor:
@@ -250,8 +281,3 @@ def _match_processes(class_blends: np.ndarray, weights: np.ndarray) -> tuple[np.
     spare = [process for process in np.argsort(-weights, kind="stable") if process not in matched]
     clusters = np.concatenate([classes, len(class_blends) + np.arange(len(spare))])
     return np.array([*matched, *spare]), clusters
-
-
-def _fingerprint(rows: Rows) -> int:
-    sample = np.asarray(rows.values[:: 1 + len(rows) // 64], dtype=np.float64)
-    return zlib.crc32(sample.tobytes(), zlib.crc32(rows.labels.tobytes()))

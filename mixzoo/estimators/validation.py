@@ -118,3 +118,16 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
         raise ValueError(
             f"{name} must be a finite number {'of at least' if or_zero else 'above'} 0; got {value!r}."
         )
+
+
+def check_room(n_rows: int, n_components: Any, n_classes: int = 0) -> None:
+    """For a fixed number of components."""
+    check_count("n_components", n_components)
+    if n_rows < n_components:
+        raise ValueError(
+            f"X has {n_rows} rows (n_samples={n_rows}), fewer than n_components={n_components}. Lower n_components."
+        )
+    if n_classes > n_components:
+        raise ValueError(
+            f"y has {n_classes} classes, more than n_components={n_components}. Raise n_components."
+        )

@@ -10,9 +10,9 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-__all__ = ["Factors", "Point", "divergence", "entropy", "expected_log", "map_parameters"]
+from mixzoo.models.parts import Factors
 
-Factors = dict[str, TorchDistribution]
+__all__ = ["Factors", "Point", "divergence", "entropy", "expected_log", "map_parameters"]
 
 LOG_2PI = math.log(2 * math.pi)
 

@@ -98,6 +98,11 @@ class MarginalizedLPD(LPDGuide):
             super().assigned(rows, membership), tally=one_cell * rows.observed.sum(1)[:, None, None]
         )
 
+    def adopt(self, other: LPDGuide, rows: Rows) -> LPDStatistics:
+        """Take over another guide's responsibilities for these rows."""
+        self.weight[rows.span] = other.responsibilities(rows)["process"] * rows.observed[..., None]
+        return super().local_step(rows)
+
     def after_sweep(self, stats: LPDStatistics) -> None:
         self.counts = self.model.block_totals(stats.tally)
 

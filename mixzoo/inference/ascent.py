@@ -19,6 +19,7 @@ from mixzoo.models.rows import Rows
 __all__ = ["Fit", "ascend", "begin", "best_of"]
 
 G = TypeVar("G", bound=Guide)
+T = TypeVar("T")
 
 
 @dataclass
@@ -35,11 +36,18 @@ class Fit(Generic[G]):
         return float(self.guide.bound(self.stats))
 
 
-def begin(guide: G, membership: Callable[[Rows], Tensor]) -> Fit[G]:
-    """Set the factors from a first sharing-out of the rows, and sweep once."""
-    rows, work = guide.model.rows, guide.model.rows.n_features + guide.model.n_components
+def begin(
+    guide: G, membership: Callable[[Rows], Tensor], tune: Callable[[Fit[G]], Fit[G]] | None = None
+) -> Fit[G]:
+    """Set the factors from a first sharing-out of the rows, and sweep once.
+
+    ``tune`` may first put priors that it takes from that sharing-out into the model.
+    """
+    rows, work = guide.model.rows, guide.model.rows.n_features * guide.model.n_components
     with serial_libraries():
         stats = gather(map_chunks(lambda chunk: guide.assigned(chunk, membership(chunk)), rows, work))
+        if tune is not None:
+            guide = tune(Fit(guide, stats)).guide
         guide.after_sweep(stats)
         guide.initialise(stats)
         return Fit(guide, sweep(guide))
@@ -68,14 +76,14 @@ def ascend(fit: Fit[G], max_iter: int, tol: float, *, fused: bool = True) -> Fit
     return Fit(guide, stats, history)
 
 
-def best_of(fits: Iterable[Fit[G]]) -> tuple[int, Fit[G], list[float]]:
-    """The index of the restart with the highest bound, that restart, and every restart's bound."""
-    fits = iter(fits)
-    winner, best = 0, next(fits)
-    bounds = [best.bound]
-    for index, fit in enumerate(fits, 1):
+def best_of(runs: Iterable[tuple[Fit[G], T]]) -> tuple[tuple[Fit[G], T], list[float]]:
+    """The (fit, anything) pair with the highest bound, and every pair's bound."""
+    runs = iter(runs)
+    best = next(runs)
+    bounds = [best[0].bound]
+    for run in runs:
+        bounds.append(run[0].bound)
         # Restarts that differ only by rounding must not be ranked by it.
-        if fit.bound > best.bound + 1e-9 * fit.guide.n_observations:
-            winner, best = index, fit
-        bounds.append(fit.bound)
-    return winner, best, bounds
+        if bounds[-1] > best[0].bound + 1e-9 * best[0].guide.n_observations:
+            best = run
+    return best, bounds

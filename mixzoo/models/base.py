@@ -59,7 +59,14 @@ class Model(ABC):
     def simulate(self, parameters: Parameters) -> Tensor:
         """(draws, rows, features): a replicate of the table for each draw, in the units of the data."""
 
+    @property
+    def coupled(self) -> str | None:
+        """Why the assignments cannot be summed out, or None if they can."""
+        return None
+
     def summed(self) -> None:
+        if self.coupled:
+            raise ValueError(f"The assignments cannot be summed out: {self.coupled}.")
         log_likelihood = self.log_likelihood(self.sample_parameters())
         with pyro.plate("rows", len(self.rows), dim=-self.plate_nesting):
             pyro.factor("x", log_likelihood.reshape(log_likelihood.shape + (1,) * (self.plate_nesting - 1)))

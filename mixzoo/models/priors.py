@@ -1,13 +1,16 @@
 """Building priors in float64, whatever torch's default dtype."""
 
+from copy import copy
+from operator import is_
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
+from torch.distributions import Distribution, Transform
 
-__all__ = ["gamma", "normal", "tensor"]
+__all__ = ["as_double", "gamma", "normal", "tensor"]
 
 
 def tensor(value: Any) -> Tensor:
@@ -20,3 +23,19 @@ def normal(mean: Any, scale: Any) -> TorchDistribution:
 
 def gamma(shape: Any, rate: Any) -> TorchDistribution:
     return dist.Gamma(tensor(shape), tensor(rate))
+
+
+def as_double(prior: Any) -> Any:
+    """The same distribution with its tensors in float64. Pyro makes float32 ones from plain numbers."""
+    if isinstance(prior, Tensor):
+        return prior.detach().double() if prior.dtype in (torch.float32, torch.float16) else prior
+    if isinstance(prior, list):
+        converted = [as_double(item) for item in prior]
+        return prior if all(map(is_, converted, prior)) else converted
+    if not isinstance(prior, Distribution | Transform):
+        return prior
+    changed = {name: new for name, old in vars(prior).items() if (new := as_double(old)) is not old}
+    if changed:
+        prior = copy(prior)
+        vars(prior).update(changed)
+    return prior

@@ -1,5 +1,6 @@
 """The data as a model sees it."""
 
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -73,6 +74,17 @@ class Rows:
     def take(self, index: np.ndarray) -> "Rows":
         """A new table of the chosen rows."""
         return replace(self, values=np.asarray(self.values[index]), labels=self.labels[index], start=0)
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """Recognises a table by its labels and some of its rows."""
+        some = self.units.standardise(np.asarray(self.values[:: 1 + len(self) // 256])).round(4) + 0.0
+        return zlib.crc32(np.nan_to_num(some).tobytes(), zlib.crc32(self.labels.tobytes()))
+
+    @cached_property
+    def complete(self) -> bool:
+        """Whether no cell is missing."""
+        return not np.isnan(float(self.values.min()))
 
     @cached_property
     def observed(self) -> torch.BoolTensor:

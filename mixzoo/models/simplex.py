@@ -9,6 +9,7 @@ from torch.nn.functional import logsigmoid, pad
 __all__ = ["SparseDirichlet"]
 
 LEAST_LOG = -690.0
+STRETCH = 4.0
 
 
 class LogStickBreaking(StickBreakingTransform):
@@ -20,7 +21,7 @@ class LogStickBreaking(StickBreakingTransform):
 
     @staticmethod
     def _log_simplex(x: Tensor) -> Tensor:
-        logits = x.clamp(-30, 30).sinh()
+        logits = STRETCH * x.clamp(-30, 30).sinh()
         return pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(-1), (1, 0))
 
     def _call(self, x: Tensor) -> Tensor:
@@ -28,14 +29,17 @@ class LogStickBreaking(StickBreakingTransform):
 
     def _inverse(self, y: Tensor) -> Tensor:
         y = y.clamp(min=1e-300)
-        return (y[..., :-1].log() - y.flip(-1).cumsum(-1).flip(-1)[..., 1:].log()).asinh()
+        logits = y[..., :-1].log() - y.flip(-1).cumsum(-1).flip(-1)[..., 1:].log()
+        return (logits / STRETCH).asinh()
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         # Past the floor the density of y no longer changes. The gentle slope stands in for the tail of
         # a sparse Dirichlet, where the full Jacobian would be a wall that NUTS diverges on.
         log_y = self._log_simplex(x)
         floored = log_y.clamp(min=LEAST_LOG)
-        return (floored + 0.02 * (log_y - floored)).sum(-1) + x.clamp(-30, 30).cosh().log().sum(-1)
+        return (floored + 0.02 * (log_y - floored)).sum(-1) + (STRETCH * x.clamp(-30, 30).cosh()).log().sum(
+            -1
+        )
 
 
 class _SparseSimplex(type(constraints.simplex)):  # type: ignore[misc]

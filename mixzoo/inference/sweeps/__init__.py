@@ -6,9 +6,11 @@ from typing import Any
 from mixzoo.guides.base import Guide
 from mixzoo.guides.lpd import VariationalLPD
 from mixzoo.guides.lpd_marginalized import MarginalizedLPD
+from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.guides.statistics import gather
 from mixzoo.inference.chunks import FUSED_WORK, map_chunks
-from mixzoo.inference.sweeps import lpd
+from mixzoo.inference.sweeps import gaussian, lpd
+from mixzoo.inference.sweeps.simd import keeps
 from mixzoo.models.rows import Rows
 
 __all__ = ["sweep"]
@@ -19,17 +21,15 @@ Step = Callable[[Rows], Any]
 _KERNELS: dict[type, Callable[[Any], Step | None]] = {
     VariationalLPD: lpd.mean_field_step,
     MarginalizedLPD: lpd.marginalized_step,
+    MixtureGuide: gaussian.gaussian_step,
 }
-
-_FUSED_METHODS = ("local_step", "responsibilities", "statistics")
 
 
 def fused_step(guide: Guide) -> Step | None:
     """The fused twin of the guide's local step. A subclass that changes that step has none."""
     for family, prepare in _KERNELS.items():
-        if isinstance(guide, family):
-            unchanged = all(getattr(type(guide), name) is getattr(family, name) for name in _FUSED_METHODS)
-            return prepare(guide) if unchanged else None
+        if keeps(guide, family, "local_step", "responsibilities", "statistics"):
+            return prepare(guide)
     return None
 
 

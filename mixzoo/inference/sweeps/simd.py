@@ -13,6 +13,12 @@ from torch import Tensor
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
+def keeps(instance: object, family: type, *methods: str) -> bool:
+    """Whether an object is of the family that a kernel was written for, with these methods unchanged."""
+    kind = type(instance)
+    return issubclass(kind, family) and all(getattr(kind, name) is getattr(family, name) for name in methods)
+
+
 def array(values: Tensor | np.ndarray) -> np.ndarray:
     """A read-only C-ordered view or copy: one type for numba, so each kernel compiles once."""
     view = np.ascontiguousarray(values.numpy() if isinstance(values, Tensor) else values).view()

@@ -1,0 +1,43 @@
+"""From a mixture's components to the clusters that users see."""
+
+import numpy as np
+
+from mixzoo.guides.mixture import MixtureGuide
+from mixzoo.inference.chunks import map_chunks
+from mixzoo.models.rows import Rows
+
+# In rows: what a component needs to count as holding a class, or to be a cluster of its own.
+HOLDS = 0.5
+
+
+def assign_clusters(by_label: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each component's cluster, from the rows that it holds (unlabelled, then each class) x components.
+
+    A component belongs to the class of most of its labelled rows. One with none is a new cluster, numbered
+    after the classes by size, and an empty one joins the largest.
+    """
+    n_classes, clusters = len(by_label) - 1, np.full(len(sizes), -1)
+    if n_classes:
+        clusters = np.where(by_label[1:].sum(0) >= HOLDS, by_label[1:].argmax(0), -1)
+    order = np.argsort(-sizes, kind="stable")
+    new = [
+        component
+        for component in order
+        if clusters[component] < 0 and (sizes[component] >= HOLDS or component == order[0])
+    ]
+    clusters[new] = n_classes + np.arange(len(new))
+    return np.where(clusters < 0, clusters[order[0]], clusters)
+
+
+def tally_labels(guide: MixtureGuide) -> tuple[np.ndarray, np.ndarray]:
+    """The first argument of `assign_clusters`, and each row's most probable component."""
+    rows = guide.model.rows
+
+    def tally(chunk: Rows) -> tuple[np.ndarray, np.ndarray]:
+        shares = guide.responsibilities(chunk)["component"].numpy()
+        return np.eye(rows.n_classes + 1)[chunk.labels + 1].T @ shares, shares.argmax(1)
+
+    counts, components = zip(
+        *map_chunks(tally, rows, rows.n_features * guide.model.n_components), strict=True
+    )
+    return np.sum(counts, 0), np.concatenate(components)

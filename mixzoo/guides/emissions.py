@@ -1,0 +1,163 @@
+"""Closed-form updates of emissions: the base class, and those of discrete data."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from pyro.distributions import Dirichlet, Gamma, TorchDistribution
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from mixzoo.guides.factors import Factors, expected_log
+from mixzoo.guides.parts import Derivation
+from mixzoo.models.base import Parameters
+from mixzoo.models.emissions import CategoricalStory, EmissionStory, MultinomialStory, PoissonStory
+
+__all__ = ["Categorical", "Emission", "Multinomial", "Poisson", "Totals"]
+
+
+class Totals(NamedTuple):
+    sums: tuple[Tensor, ...]  # each statistic summed over rows, weighted by the responsibilities
+    constant: Tensor  # what these rows add to the bound whatever the parameters
+
+
+class Emission(EmissionStory, Derivation):
+    """An exponential family: log p(x) = sum_i statistic_i(x) * coefficient_i + log_base(x), cell by cell.
+
+    A subclass gives `priors`, `likelihood`, `statistics`, `coefficients` and `update`.
+    """
+
+    def statistics(self, x: Tensor) -> Sequence[Tensor]:
+        """The sufficient statistics of each cell, each (rows, features)."""
+        raise NotImplementedError(f"{type(self).__name__} must define statistics().")
+
+    def coefficients(self, q: Factors) -> Sequence[Tensor]:
+        """The expectation under q of what multiplies each statistic, each (components, features)."""
+        raise NotImplementedError(f"{type(self).__name__} must define coefficients().")
+
+    def log_base(self, x: Tensor) -> Tensor:
+        """(rows, features): the part of log p(x) that holds no parameter."""
+        return torch.zeros_like(x)
+
+    # The rest follows from those.
+
+    def _cells(self, x: Tensor, observed: Tensor) -> list[Tensor]:
+        return [value.where(observed, 0.0) for value in self.statistics(x.where(observed, self.placeholder))]
+
+    def _row_base(self, x: Tensor, observed: Tensor) -> Tensor:
+        return self.log_base(x.where(observed, self.placeholder)).where(observed, 0.0).sum(-1)
+
+    def expected_log_likelihood(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
+        """(rows, components), leaving out `log_base`, which no component gains by."""
+        pairs = zip(self._cells(x, observed), self.coefficients(q), strict=True)
+        return torch.stack([cells @ coefficient.T for cells, coefficient in pairs]).sum(0)
+
+    def totals(self, q: Factors, x: Tensor, observed: Tensor, weight: Tensor) -> Totals:
+        """``weight`` is (rows, components)."""
+        sums = tuple(weight.T @ cells for cells in self._cells(x, observed))
+        return Totals(sums, weight.sum(1) @ self._row_base(x, observed))
+
+    def expected_total(self, q: Factors, sums: Sequence[Tensor]) -> Tensor:
+        """The expected log likelihood of the rows behind the sums."""
+        return torch.stack(
+            [(total * each).sum() for total, each in zip(sums, self.coefficients(q), strict=True)]
+        ).sum()
+
+    def missing_factor(
+        self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor
+    ) -> TorchDistribution | None:
+        """The guide for `missing_given`."""
+        return None
+
+    def point(self, q: Factors) -> Parameters:
+        """Parameters that stand for the whole posterior."""
+        return {name: factor.mean for name, factor in q.items()}
+
+    def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
+        """(rows, components): the log density of new rows."""
+        return self.log_likelihood(self.point(q), x, observed)
+
+    def distances(self, q: Factors) -> Tensor:
+        """(components, components): the symmetric KL divergence between the components' posteriors."""
+        total = torch.zeros((), dtype=torch.float64)
+        for factor in q.values():
+            family: Any = type(factor)
+            arguments = {name: getattr(factor, name) for name in factor.arg_constraints}
+            pair = [
+                family(**{name: value.unsqueeze(axis) for name, value in arguments.items()})
+                for axis in (0, 1)
+            ]
+            one_way = torch.distributions.kl_divergence(*pair)
+            total = total + one_way.reshape(*one_way.shape[:2], -1).sum(-1)
+        return total + total.T
+
+    def embed(self, x: Tensor, observed: Tensor) -> Tensor:
+        """(rows, any): coordinates in which k-means makes sense. They serve only to start and to split."""
+        return x.where(observed, x.sum(0) / observed.sum(0).clamp(min=1))
+
+    def moments(self, q: Factors) -> tuple[Tensor, Tensor]:
+        """Each component's mean and variance of each feature."""
+        cell = self.likelihood(**self.point(q))
+        return cell.mean, cell.variance
+
+    def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
+        """This emission with any prior that it takes from the data set from these sums."""
+        return self
+
+
+class Poisson(PoissonStory, Emission):
+    def statistics(self, x: Tensor) -> Sequence[Tensor]:
+        return torch.ones_like(x), x
+
+    def coefficients(self, q: Factors) -> Sequence[Tensor]:
+        return -q["rate"].mean, expected_log(q["rate"])
+
+    def log_base(self, x: Tensor) -> Tensor:
+        return -(x + 1).lgamma()
+
+    def update(self, prior: Factors, q: Factors, count: Tensor, total: Tensor) -> Factors:
+        return {
+            "rate": Gamma(
+                prior["rate"].concentration + total, prior["rate"].rate + count, validate_args=False
+            )
+        }
+
+    def embed(self, x: Tensor, observed: Tensor) -> Tensor:
+        return super().embed(2 * x.sqrt(), observed)
+
+
+class Categorical(CategoricalStory, Emission):
+    def statistics(self, x: Tensor) -> Sequence[Tensor]:
+        return one_hot(x.long(), self.levels).double().unbind(-1)
+
+    def coefficients(self, q: Factors) -> Sequence[Tensor]:
+        return expected_log(q["probabilities"]).unbind(-1)
+
+    def update(self, prior: Factors, q: Factors, *counts: Tensor) -> Factors:
+        concentration = prior["probabilities"].concentration + torch.stack(counts, -1)
+        return {"probabilities": Dirichlet(concentration, validate_args=False)}
+
+    def embed(self, x: Tensor, observed: Tensor) -> Tensor:
+        return torch.cat([Emission.embed(self, level, observed) for level in self._cells(x, observed)], 1)
+
+    def moments(self, q: Factors) -> tuple[Tensor, Tensor]:
+        """(components, features, levels): those of each level's indicator."""
+        share = q["probabilities"].mean
+        return share, share * (1 - share)
+
+
+class Multinomial(MultinomialStory, Emission):
+    def statistics(self, x: Tensor) -> Sequence[Tensor]:
+        return (x,)
+
+    def coefficients(self, q: Factors) -> Sequence[Tensor]:
+        return (expected_log(q["frequencies"]),)
+
+    def _row_base(self, x: Tensor, observed: Tensor) -> Tensor:
+        return self.log_orderings(x)
+
+    def update(self, prior: Factors, q: Factors, total: Tensor) -> Factors:
+        return {"frequencies": Dirichlet(prior["frequencies"].concentration + total, validate_args=False)}
+
+    def embed(self, x: Tensor, observed: Tensor) -> Tensor:
+        return (x / x.sum(1, keepdim=True).clamp(min=1)).sqrt()

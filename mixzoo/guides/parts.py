@@ -1,0 +1,35 @@
+"""The variational side of a mixture's parts."""
+
+from typing import Any
+
+from torch import Tensor
+
+from mixzoo.guides.factors import Factors, divergence
+from mixzoo.models.parts import Part, sample_factors
+
+__all__ = ["Derivation"]
+
+
+class Derivation(Part):
+    """What a part adds to its story so that coordinate ascent can run on it.
+
+    ``prior`` and ``q`` hold the part's own priors and variational factors, by name.
+    """
+
+    # Whether no factor's optimum depends on another of the part's factors, so that one call updates them all.
+    separable = False
+
+    def start(self, prior: Factors) -> Factors:
+        """The factors before any data, which also fixes their families."""
+        return dict(prior)
+
+    def update(self, prior: Factors, q: Factors, *totals: Any) -> Factors:
+        """Each factor's optimum given the others. A factor that is left out takes gradient steps."""
+        return {}
+
+    def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
+        """KL(q, prior)"""
+        return sum(divergence(q[name], prior[name]) for name in q)
+
+    def draw(self, q: Factors, prefix: str = "") -> None:
+        sample_factors(q, prefix)

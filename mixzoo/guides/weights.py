@@ -1,0 +1,111 @@
+"""Closed-form updates of a mixture's weights. ``count`` is (components,)."""
+
+from dataclasses import dataclass
+
+import pyro
+import torch
+from pyro.distributions import Dirichlet, Gamma, constraints
+from torch import Tensor
+
+from mixzoo.guides.factors import Factors, Point, divergence, expected_log
+from mixzoo.guides.parts import Derivation
+from mixzoo.models.base import Parameters
+from mixzoo.models.priors import gamma, tensor
+from mixzoo.models.weights import DirichletPrior, StickBreakingPrior, WeightPrior, sticks
+
+__all__ = [
+    "DirichletProcess",
+    "DirichletWeights",
+    "GammaDirichletProcess",
+    "PitmanYor",
+    "PointWeights",
+    "Weights",
+]
+
+
+class Weights(WeightPrior, Derivation):
+    finite = False  # whether the number of components belongs to the model
+
+    def expected_log_weights(self, q: Factors) -> Tensor:
+        return self.log_weights(expected_log(q[self.site]))
+
+    def mean_weights(self, q: Factors) -> Tensor:
+        return self.log_weights(q[self.site].mean.log()).softmax(-1)
+
+
+class DirichletWeights(DirichletPrior, Weights):
+    finite = True
+
+    def update(self, prior: Factors, q: Factors, count: Tensor) -> Factors:
+        return {"weights": Dirichlet(prior["weights"].concentration + count, validate_args=False)}
+
+
+class PointWeights(DirichletWeights):
+    """Maximum likelihood."""
+
+    def start(self, prior: Factors) -> Factors:
+        return {"weights": Point(prior["weights"].mean, constraints.simplex)}
+
+    def update(self, prior: Factors, q: Factors, count: Tensor) -> Factors:
+        count = count + 1e-15
+        return {"weights": Point(count / count.sum(), constraints.simplex)}
+
+
+class DirichletProcess(StickBreakingPrior, Weights):
+    def update(self, prior: Factors, q: Factors, count: Tensor) -> Factors:
+        """Echraibi et al. (2019), appendix A: a stick counts its own rows and those of later components."""
+        later = (count.sum() - count.cumsum(0)).clamp(min=0)
+        return {
+            "sticks": Dirichlet(
+                prior["sticks"].concentration + torch.stack([count, later], -1), validate_args=False
+            )
+        }
+
+
+@dataclass
+class PitmanYor(DirichletProcess):
+    """Sticks Beta(1 - discount, concentration + k * discount), whose weights decay as a power law."""
+
+    discount: float = 0.25
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.discount < 1 and self.concentration > -self.discount):
+            raise ValueError(
+                f"Pitman-Yor weights need 0 <= discount < 1 and concentration > -discount; got {self}."
+            )
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        position = torch.arange(1, shape[0] + 1, dtype=torch.float64)
+        return {"sticks": sticks(tensor(1 - self.discount), self.concentration + position * self.discount)}
+
+
+@dataclass
+class GammaDirichletProcess(DirichletProcess):
+    """A Dirichlet process whose concentration is Gamma with mean ``concentration`` (Blei and Jordan 2006)."""
+
+    shape: float = 1.0
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        return {"concentration": gamma(self.shape, self.shape / self.concentration), **super().priors(shape)}
+
+    def _given(self, concentration: Tensor, prior: Factors) -> Factors:
+        return {"sticks": sticks(prior["sticks"].concentration[:, 0], concentration[..., None])}
+
+    def sample(self, priors: Factors, prefix: str = "") -> Parameters:
+        concentration = pyro.sample("concentration", priors["concentration"])
+        given = self._given(concentration, priors)["sticks"]
+        return {"concentration": concentration, "sticks": pyro.sample("sticks", given.to_event(1))}
+
+    def update(self, prior: Factors, q: Factors, count: Tensor) -> Factors:
+        hyperprior, log_left = prior["concentration"], expected_log(q["sticks"])[:, 1]
+        concentration = Gamma(hyperprior.concentration + len(count), hyperprior.rate - log_left.sum())
+        return {
+            "concentration": concentration,
+            **super().update(self._given(q["concentration"].mean, prior), q, count),
+        }
+
+    def divergence(self, prior: Factors, q: Factors) -> Tensor:
+        alpha, given = q["concentration"], self._given(q["concentration"].mean, prior)["sticks"]
+        # Beta(1, alpha) has normaliser alpha, whose expected log falls short of the log of its mean.
+        shortfall = given.batch_shape[0] * (alpha.mean.log() - expected_log(alpha))
+        return divergence(alpha, prior["concentration"]) + divergence(q["sticks"], given) + shortfall

@@ -1,0 +1,125 @@
+"""The default fit of a mixture with labels as a feature: search, discover, cross-validate, refit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixzoo.guides.mixture import MixtureGuide
+from mixzoo.inference.anchoring import Anchoring, Setting, discover, row_weights
+from mixzoo.inference.ascent import Fit
+from mixzoo.inference.chunks import map_chunks
+from mixzoo.inference.family import Family
+from mixzoo.inference.moves import MoveSearch, State
+from mixzoo.inference.prediction import log_joint
+from mixzoo.inference.starts import kmeans_start
+from mixzoo.inference.sweeps import sweep
+from mixzoo.models.rows import Rows
+
+__all__ = ["Options", "Plan", "plan"]
+
+# Choices are made on at most this many rows, of which at most half are labelled where that can be.
+SEARCH_ROWS = 4000
+
+SEARCH_STRENGTHS = tuple(2.0**power for power in range(9))
+# From nearly tied covariances to nearly free ones. In each list the first wins a tie.
+STRENGTHS, PER_CLASS, TRUST = (64.0, 2.0), (1, 3), (1.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user has fixed; None leaves the choice open."""
+
+    choose_strength: bool
+    per_class: int | None
+    trust: float | None
+    n_init: int
+
+
+@dataclass
+class Plan:
+    """The model that was chosen, and a way to start it on all rows."""
+
+    family: Family
+    start: Callable[[], Fit[MixtureGuide]]
+    setting: Setting | None
+    search_bounds: list[float]
+
+
+def plan(family: Family, rows: Rows, options: Options, seed: int) -> Plan:
+    sample = _search_sample(rows, np.random.default_rng(seed))
+    searches = _search(family, sample, options, seed) if (sample.labels < 0).any() else []
+    best = max(searches, key=lambda state: round(state.bound, 6), default=None)
+    bounds = [state.bound for state in searches]
+    if best is not None and not rows.n_classes:
+        return Plan(*_carry_over(family, best.fit, rows, None), None, bounds)
+
+    found = torch.zeros((len(sample), 0), dtype=torch.float64) if best is None else discover(best)
+    if family.weights.finite:
+        found = found[:, : family.size - rows.n_classes]
+    anchoring = Anchoring(family, sample, found, seed)
+    strengths: Sequence[float | None] = STRENGTHS if options.choose_strength else [None]
+    grid = product(
+        PER_CLASS if options.per_class is None else [options.per_class],
+        TRUST if options.trust is None else [options.trust],
+        strengths,
+    )
+    setting = anchoring.choose([Setting(*each) for each in grid])
+    fit, clusters = anchoring.fit(sample.labels, setting)
+
+    def is_new(chunk: Rows) -> np.ndarray:
+        shares = log_joint(fit.guide, fit.stats.counts.sum(0), chunk)[:, : len(clusters)].softmax(-1)
+        return shares.numpy()[:, clusters >= rows.n_classes].sum(1) > 0.5
+
+    discovered = np.zeros(len(rows), dtype=bool)
+    if setting.trust < 1 and found.shape[1]:
+        whole = len(sample) == len(rows)
+        work = rows.n_features * len(clusters)
+        discovered = (
+            (found.sum(1) > 0.5).numpy() if whole else np.concatenate(list(map_chunks(is_new, rows, work)))
+        )
+    weights = row_weights(rows.labels, discovered, setting.trust)
+    return Plan(*_carry_over(family, fit, rows, weights), setting, bounds)
+
+
+def _search_sample(rows: Rows, rng: np.random.Generator) -> Rows:
+    if len(rows) <= SEARCH_ROWS:
+        return rows.take(np.arange(len(rows)))
+    sizes = np.bincount(rows.labels + 1)
+    labelled = min(sizes[1:].sum(), max(SEARCH_ROWS // 2, SEARCH_ROWS - sizes[0]))
+    quotas = [SEARCH_ROWS - labelled, *np.maximum(sizes[1:] * labelled // max(sizes[1:].sum(), 1), 10)]
+    chosen = [
+        np.flatnonzero(rows.labels == label)[rng.choice(size, min(quota, size), replace=False)]
+        for label, (size, quota) in enumerate(zip(sizes, quotas, strict=True), -1)
+    ]
+    return rows.take(np.sort(np.concatenate(chosen)))
+
+
+def _search(family: Family, sample: Rows, options: Options, seed: int) -> list[State]:
+    search = MoveSearch(family, sample, SEARCH_STRENGTHS if options.choose_strength else [None])
+    points = Rows.of(search.points.numpy(), sample.labels)
+
+    def start(index: int) -> Tensor:
+        membership = kmeans_start(
+            points, min(family.size, len(sample)), np.random.default_rng([seed, index])
+        )(points)
+        return membership[:, membership.sum(0) > 0]
+
+    return [search.run(start(index)) for index in range(options.n_init)]
+
+
+def _carry_over(
+    family: Family, fit: Fit[MixtureGuide], rows: Rows, weights: np.ndarray | None
+) -> tuple[Family, Callable[[], Fit[MixtureGuide]]]:
+    """Fix the priors as the fit on the sample has them, and start all rows from its components."""
+    parent, family = fit.guide, replace(family, blocks=fit.guide.blocks)
+
+    def start() -> Fit[MixtureGuide]:
+        guide = family.guide(rows, parent.model.n_components, weights)
+        guide.factors.update(parent.factors)
+        return Fit(guide, sweep(guide))
+
+    return family, start

@@ -1,0 +1,110 @@
+"""How a component generates a row: the base class, and the stories of discrete data."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+
+from mixzoo.models.base import Parameters, Variable
+from mixzoo.models.parts import Factors, Part
+from mixzoo.models.priors import gamma, tensor
+from mixzoo.models.rows import Units
+from mixzoo.models.simplex import SparseDirichlet
+
+__all__ = ["CategoricalStory", "EmissionStory", "MultinomialStory", "PoissonStory"]
+
+
+class EmissionStory(Part):
+    """Priors and a likelihood. By default cells are independent given the component.
+
+    Throughout, ``x`` and ``observed`` are (rows, features), and parameters are (..., components, features).
+    """
+
+    standardised: ClassVar[bool] = False  # whether x arrives centred and scaled
+    placeholder: ClassVar[float] = 1.0  # a value that the likelihood accepts, put into missing cells
+
+    def likelihood(self, *args: Any, **parameters: Any) -> TorchDistribution:
+        """The distribution of a cell, with batch shape (..., components, features)."""
+        raise NotImplementedError(f"{type(self).__name__} must define likelihood().")
+
+    def log_likelihood(self, parameters: Parameters, x: Tensor, observed: Tensor) -> Tensor:
+        """(..., rows, components), with missing cells integrated out."""
+        cells = self.likelihood(**parameters).log_prob(x.where(observed, self.placeholder)[:, None])
+        return cells.where(observed[:, None], 0.0).sum(-1)
+
+    def replicate(self, parameters: Parameters, x: Tensor) -> Tensor:
+        """(..., rows, components, features): what each component might have emitted in place of each row."""
+        cell = self.likelihood(**parameters)
+        return cell.expand(torch.broadcast_shapes(cell.batch_shape, x[:, None].shape)).sample().double()
+
+    def missing_given(
+        self, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor
+    ) -> TorchDistribution | None:
+        """The missing cells' distribution, if the story needs them as a site. ``choice`` is z, one-hot."""
+        return None
+
+    def variables(self, parameters: Parameters, units: Units) -> dict[str, Variable]:
+        """What to report of parameters (draws, components, ...)."""
+        axes = ("component", "feature", "level")
+        return {name: Variable(axes[: value.dim() - 1], value) for name, value in parameters.items()}
+
+
+@dataclass
+class PoissonStory(EmissionStory):
+    """Counts, with a Gamma prior on each rate."""
+
+    shape: Any = 1.0
+    rate: Any = 1.0
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        return {"rate": gamma(self.shape, self.rate).expand(shape)}
+
+    def likelihood(self, rate: Tensor) -> TorchDistribution:
+        return dist.Poisson(rate)
+
+
+@dataclass
+class CategoricalStory(EmissionStory):
+    """Features that each take one of ``levels`` values, coded from 0. Binary features have two levels."""
+
+    levels: int = 2
+    concentration: float = 0.5
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        return {"probabilities": SparseDirichlet(tensor(self.concentration).expand(*shape, self.levels))}
+
+    def likelihood(self, probabilities: Tensor) -> TorchDistribution:
+        return dist.Categorical(logits=probabilities.log())
+
+
+@dataclass
+class MultinomialStory(EmissionStory):
+    """Word counts, given each row's total. A row has all its counts or none."""
+
+    concentration: float = 0.5
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        return {"frequencies": SparseDirichlet(tensor(self.concentration).expand(shape))}
+
+    def likelihood(self, frequencies: Tensor) -> TorchDistribution:
+        """Whether one word of a document is this word."""
+        return dist.Bernoulli(frequencies)
+
+    def log_likelihood(self, parameters: Parameters, x: Tensor, observed: Tensor) -> Tensor:
+        words = torch.einsum("...kw,...w->...k", parameters["frequencies"].log(), x)
+        return words + self.log_orderings(x)[:, None]
+
+    @staticmethod
+    def log_orderings(x: Tensor) -> Tensor:
+        return (x.sum(-1) + 1).lgamma() - (x + 1).lgamma().sum(-1)
+
+    def replicate(self, parameters: Parameters, x: Tensor) -> Tensor:
+        # torch's Multinomial takes one total for all rows.
+        rng = np.random.default_rng(int(torch.randint(2**62, ())))
+        return tensor(
+            rng.multinomial(x.sum(-1, keepdim=True).long().numpy(), parameters["frequencies"].numpy())
+        )

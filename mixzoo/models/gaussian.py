@@ -1,0 +1,124 @@
+"""Gaussian emissions under their conjugate priors."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+
+from mixzoo.models.base import Parameters, Variable
+from mixzoo.models.emissions import EmissionStory
+from mixzoo.models.missing import Gaps
+from mixzoo.models.parts import Factors
+from mixzoo.models.priors import tensor
+from mixzoo.models.rows import Units
+from mixzoo.models.wishart import NormalGamma, NormalWishart, NormalWithRoot
+
+__all__ = ["DiagonalGaussianStory", "FullGaussianStory", "GaussianStory"]
+
+# With more features than this, draws of the correlation matrices would dwarf everything else.
+MOST_CORRELATED = 20
+
+
+@dataclass
+class GaussianStory(EmissionStory):
+    """The priors' settings, all on the standardised scale."""
+
+    standardised: ClassVar[bool] = True
+
+    shared: bool = False  # full: one covariance for all components; diagonal: one variance for all features
+    mean: Any = 0.0
+    mean_precision: float = 0.05  # how many rows the prior mean is worth
+    covariance: Any = 1.0  # the inverse of the prior's mean precision
+    adaptive: bool = False  # whether a fit may take that covariance from the data
+    strength: float = 1.0  # the degrees of freedom, in multiples of (dimensions + 2)
+    # Rows count as blurred by noise of this variance. That multiplies the likelihood by a factor below 1,
+    # exp(-floor trace(precision) / 2), so a bound stays a bound.
+    floor: float = 0.0
+
+    def _located(self, shape: tuple[int, int]) -> Tensor:
+        return tensor(self.mean).expand(shape)
+
+    @staticmethod
+    def _report(mean: Tensor, scale: Tensor, units: Units) -> dict[str, Variable]:
+        axes = ("component", "feature")
+        return {
+            "mean": Variable(axes, units.restore(mean)),
+            "scale": Variable(axes, scale.expand_as(mean) * units.log_scale.exp()),
+        }
+
+
+class DiagonalGaussianStory(GaussianStory):
+    """Independent features under Normal-Gamma priors; spherical if ``shared``."""
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        spread = (shape[0], 1) if self.shared else shape
+        df, noise = tensor(3 * self.strength).expand(spread), tensor(self.covariance).expand(spread)
+        return {
+            "gaussian": NormalGamma(
+                self._located(shape), tensor(self.mean_precision).expand(shape), df, noise
+            )
+        }
+
+    def likelihood(self, mean: Tensor, precision: Tensor) -> TorchDistribution:
+        return dist.Normal(mean, precision.rsqrt())
+
+    def log_likelihood(self, parameters: Parameters, x: Tensor, observed: Tensor) -> Tensor:
+        blur = self.floor / 2 * (parameters["precision"] * observed[:, None]).sum(-1) if self.floor else 0.0
+        return super().log_likelihood(parameters, x, observed) - blur
+
+    def variables(self, parameters: Parameters, units: Units) -> dict[str, Variable]:
+        return self._report(parameters["mean"], parameters["precision"].rsqrt(), units)
+
+
+class FullGaussianStory(GaussianStory):
+    """Correlated features under a Normal-Wishart prior; tied if ``shared``."""
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        (n_components, size), covariance = shape, tensor(self.covariance)
+        if covariance.dim() < 2:
+            covariance = covariance * torch.eye(size, dtype=torch.float64)
+        df = tensor(self.strength * (size + 2)).expand(1 if self.shared else n_components)
+        mean_precision = tensor(self.mean_precision).expand(n_components)
+        return {
+            "gaussian": NormalWishart(
+                self._located(shape), mean_precision, df, covariance.expand(len(df), -1, -1)
+            )
+        }
+
+    def likelihood(self, mean: Tensor, precision_root: Tensor) -> TorchDistribution:
+        """The distribution of a whole row, with batch shape (..., components)."""
+        return NormalWithRoot(mean, precision_root)
+
+    def _gaps(self, parameters: Parameters, x: Tensor, observed: Tensor) -> Gaps:
+        root = parameters["precision_root"]
+        return Gaps(parameters["mean"], root @ root.mT, x, observed)
+
+    def log_likelihood(self, parameters: Parameters, x: Tensor, observed: Tensor) -> Tensor:
+        row = self.likelihood(**parameters)
+        blur = self.floor / 2 * parameters["precision_root"].square().sum((-1, -2))
+        if observed.numpy().all():
+            return row.log_prob(x[:, None]) - blur
+        gaps = self._gaps(parameters, x, observed)
+        return row.log_prob(gaps.filled) + gaps.log_volume - blur
+
+    def missing_given(
+        self, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor
+    ) -> TorchDistribution | None:
+        return None if observed.all() else self._gaps(parameters, x, observed).distribution(choice)
+
+    def replicate(self, parameters: Parameters, x: Tensor) -> Tensor:
+        root = parameters["precision_root"]
+        noise = torch.randn(torch.broadcast_shapes(parameters["mean"].shape, x[:, None].shape), dtype=x.dtype)
+        return parameters["mean"] + torch.einsum("...i,...ij->...j", noise, torch.linalg.inv(root))
+
+    def variables(self, parameters: Parameters, units: Units) -> dict[str, Variable]:
+        mean, covariance = parameters["mean"], torch.cholesky_inverse(parameters["precision_root"])
+        scale = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        variables = self._report(mean, scale, units)
+        if mean.shape[-1] <= MOST_CORRELATED:
+            correlation = (covariance / scale[..., None] / scale[..., None, :]).expand(*mean.shape, -1)
+            variables["correlation"] = Variable(("component", "feature", "other_feature"), correlation)
+        return variables

@@ -1,0 +1,111 @@
+"""Hidden Markov random fields over the assignments (Echraibi et al. 2019)."""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import pyro
+import torch
+from scipy.special import gammaln
+from torch import Tensor
+
+from mixzoo.compiler import kernel
+from mixzoo.models.base import Parameters
+from mixzoo.models.parts import Factors
+from mixzoo.models.priors import normal
+from mixzoo.models.rows import Rows
+from mixzoo.models.supervision import SupervisionStory
+
+__all__ = ["FieldStory", "PottsStory", "potts_log_normaliser"]
+
+# The exact normaliser takes time quadratic in the size of a group.
+LARGEST_EXACT = 5000
+
+
+@dataclass(eq=False)
+class FieldStory(SupervisionStory):
+    """Groups of rows that should share a component, and pairs that should not.
+
+    A row in a group takes its cue from the group in place of the mixture's weights.
+    """
+
+    groups: np.ndarray  # (rows,): the row's group, counted from 1, or 0
+    cannot_link: np.ndarray  # (pairs, 2)
+    strength: float = 1.0  # lambda
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.groups)[1:]
+
+    def codes(self, rows: Rows) -> Tensor:
+        return torch.from_numpy(self.groups[rows.span])
+
+
+class PottsStory(FieldStory):
+    """Each pair in a group that shares a component multiplies the prior by exp(strength).
+
+    That is exp(strength / 2 * sum_k n_k^2) up to a constant, and the same as giving the group a standard normal
+    vector u and its rows independent weights exp(sqrt(strength) u_k). A cannot-link is an observation, made
+    with probability exp(-strength) if the pair does share a component.
+    """
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        return {"field": normal(0.0, 1.0).expand((len(self.sizes), shape[0]))} if len(self.sizes) else {}
+
+    def natural(self, parameters: Parameters) -> Parameters:
+        return parameters
+
+    def table(self, log_weights: Tensor, natural: Parameters) -> Tensor:
+        return (
+            torch.cat([log_weights, math.sqrt(self.strength) * natural["field"]], -2)
+            if natural
+            else log_weights
+        )
+
+    def log_constant(self, n_components: int) -> float:
+        return -_log_normalisers(tuple(self.sizes.tolist()), n_components, float(self.strength))
+
+    def couple(self, component: Tensor) -> None:
+        if len(self.cannot_link):
+            first, second = component[..., self.cannot_link].unbind(-1)
+            pyro.factor("cannot_link", -self.strength * (first == second).double().sum(-1, keepdim=True))
+
+    @property
+    def coupled(self) -> str | None:
+        return "cannot-link pairs tie the rows' assignments together" if len(self.cannot_link) else None
+
+
+@cache
+def _log_normalisers(sizes: tuple[int, ...], n_components: int, strength: float) -> float:
+    return float(potts_log_normaliser(np.array(sizes, dtype=np.int64), n_components, strength).sum())
+
+
+def potts_log_normaliser(sizes: np.ndarray, n_components: int, strength: float) -> np.ndarray:
+    """For each group size n, the log of the sum over assignments of exp(strength / 2 * sum_k n_k^2).
+
+    As sum_k n_k^2 <= n max_k n_k, it is at most K (exp(strength n / 2) + K - 1)^n, which is exact to rounding
+    once strength * n passes about 80. A group of over 5,000 rows always gets that value: too large a
+    normaliser only lowers a bound. Other groups get the sum over their counts, by convolution.
+    """
+    slack = sizes * np.log1p((n_components - 1) * np.exp(-strength * sizes / 2))
+    result = math.log(n_components) + strength * sizes**2.0 / 2 + slack
+    exact = (slack > 1e-12) & (sizes <= LARGEST_EXACT)
+    if exact.any():
+        count = np.arange(sizes[exact].max() + 1)
+        total = one = strength * count**2.0 / 2 - gammaln(count + 1)
+        for bit in f"{n_components:b}"[1:]:
+            total = _log_convolve(total, total)
+            total = _log_convolve(total, one) if bit == "1" else total
+        result[exact] = (total + gammaln(count + 1))[sizes[exact]]
+    return result
+
+
+@kernel
+def _log_convolve(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    result = np.empty(len(left))
+    for count in range(len(left)):
+        terms = left[: count + 1] + right[: count + 1][::-1]
+        peak = terms.max()
+        result[count] = peak + np.log(np.exp(terms[terms > peak - 45] - peak).sum())
+    return result
