@@ -12,6 +12,7 @@ _HOMES: dict[str, str] = {
     "BayesianMixture": "mixzoo.estimators.bayesian_mixture",
     "GaussianMixture": "mixzoo.estimators.gaussian_mixture",
     "LPD": "mixzoo.estimators.lpd",
+    "SeSProC": "mixzoo.estimators.sesproc",
     "compare": "mixzoo.estimators.comparison",
     "select": "mixzoo.estimators.selection",
 }
@@ -22,6 +23,7 @@ __all__ = [
     "ConstrainedKMeans",
     "GaussianMixture",
     "HMRFKMeans",
+    "SeSProC",
     "compare",
     "select",
 ]

@@ -180,7 +180,9 @@ def test_fused_sweep_equals_plain_torch(settings, covariance_type, missing):
     X, y, truth = blobs(
         9001, 8, spread=6, labelled=0.02, missing=missing * (covariance_type in COVARIANCES[2:])
     )
-    apart = np.column_stack([np.flatnonzero(truth == 0)[:3000:500], np.flatnonzero(truth == 1)[:3000:500][::-1]])
+    apart = np.column_stack(
+        [np.flatnonzero(truth == 0)[:3000:500], np.flatnonzero(truth == 1)[:3000:500][::-1]]
+    )
     pairs = {"cannot_link": apart} if "supervision" in settings else {}
     guide = (
         plain(n_components=4, covariance_type=covariance_type, max_iter=2, **settings)

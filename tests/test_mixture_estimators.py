@@ -205,6 +205,14 @@ def test_labels_choose_the_view(axis, potential):
     assert (fitted.elbo_ is None) == (potential == "kl")
 
 
+def test_under_a_broad_prior_the_field_empties_the_spare_component():
+    X, blob = make_blobs(400, centers=[[0, -8], [-2, 0], [2, 0], [0, 8]], random_state=0)
+    prior = {"mean_precision_prior": 1, "degrees_of_freedom_prior": 4, "covariance_prior": 40}
+    fitted = BayesianMixture(4, supervision="hmrf", covariance_type="full", random_state=0, **prior)
+    assert len(set(fitted.fit(X).component_labels_)) == 4
+    assert len(set(fitted.fit(X, hide(np.array([0, 1, 1, 2])[blob], 0.3)).component_labels_)) == 3
+
+
 @pytest.mark.parametrize("potential", ["kl", "potts"])
 def test_pairs_overrule_the_data(potential):
     X, truth = make_blobs(80, centers=[[-2, 0], [2, 0]], random_state=0)

@@ -11,16 +11,31 @@ import mixzoo
 
 
 class ModelName(StrEnum):
+    bayesian = "bayesian"
+    gaussian = "gaussian"
     lpd = "lpd"
+    sesproc = "sesproc"
 
 
-CLASSES = {ModelName.lpd: "LPD"}
+CLASSES = {"bayesian": "BayesianMixture", "gaussian": "GaussianMixture", "lpd": "LPD", "sesproc": "SeSProC"}
 
 
 @dataclass
 class Modelling:
-    model: Annotated[ModelName, Option(help="The model.")] = ModelName.lpd
-    method: Annotated[str | None, Option(help="For lpd: marginalized, vb, ml or map.")] = None
+    model: Annotated[ModelName, Option(help="The model.")] = ModelName.bayesian
+    method: Annotated[
+        str | None, Option(help="For lpd: marginalized, vb, ml or map. For sesproc: ml or vb.")
+    ] = None
+    covariance_type: Annotated[
+        str | None, Option(help="For bayesian and gaussian: full, tied, diag or spherical.")
+    ] = None
+    emission: Annotated[
+        str | None, Option(help="For bayesian: gaussian, categorical, multinomial or poisson.")
+    ] = None
+    weights: Annotated[
+        str | None, Option(help="For bayesian: dirichlet_process, dirichlet or pitman_yor.")
+    ] = None
+    supervision: Annotated[str | None, Option(help="For bayesian: label or hmrf.")] = None
     settings: Annotated[
         list[str] | None,
         Option("--set", metavar="NAME=VALUE", help="Any parameter of the estimator. Repeatable."),
@@ -29,7 +44,8 @@ class Modelling:
 
     def estimator(self, size: int | None = None) -> Any:
         estimator = getattr(mixzoo, CLASSES[self.model])(random_state=self.seed)
-        chosen = {estimator._size_parameter: size, "method": self.method}
+        named = ("method", "covariance_type", "emission", "weights", "supervision")
+        chosen = {estimator._size_parameter: size} | {name: getattr(self, name) for name in named}
         chosen = {name: value for name, value in chosen.items() if value is not None}
         chosen.update(map(_parse_setting, self.settings or []))
         known = estimator.get_params(deep=False)

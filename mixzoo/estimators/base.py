@@ -67,9 +67,9 @@ class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
     def _guide(self, rows: Rows) -> Guide:
         """A guide for these rows, not yet started."""
 
-    @abstractmethod
     def _start(self, rows: Rows, index: int) -> Fit:
-        """One restart's first state."""
+        """One restart's first state, for a family that keeps the plain `_search`."""
+        raise NotImplementedError
 
     @abstractmethod
     def _record(self, fit: Fit, rows: Rows) -> None:

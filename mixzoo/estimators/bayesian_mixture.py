@@ -214,7 +214,7 @@ class BayesianMixture(MixtureEstimator):
         elif self._searches and rows.n_classes:
             size = max(size, rows.n_classes + SPARE_COMPONENTS)
         check_covariance_memory(self.covariance_type, size, len(self._columns.where("gaussian")))
-        sample = subsample(rows, 4000, np.random.default_rng(self._seed))
+        sample = subsample(rows, self._rng(0))
         in_data_units = self.mean_prior is not None or self.covariance_prior is not None
         self._space = Space.fit(
             self._columns,
@@ -259,7 +259,7 @@ class BayesianMixture(MixtureEstimator):
         self._fingerprint, self._row_weights = rows.fingerprint, guide.model.row_weights
         by_label = fit.stats.counts.numpy()
         if field:
-            by_label, self.component_labels_ = tally_labels(guide)
+            by_label, self.component_labels_ = tally_labels(guide, fit.stats.counts.sum(0))
         self._record_components(fit, rows, assign_clusters(by_label, fit.stats.counts.sum(0).numpy()))
         self._describe(guide)
 

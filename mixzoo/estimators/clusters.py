@@ -1,9 +1,11 @@
 """From a mixture's components to the clusters that users see."""
 
 import numpy as np
+from torch import Tensor
 
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.chunks import map_chunks
+from mixzoo.inference.prediction import log_joint
 from mixzoo.models.rows import Rows
 
 # In rows: what a component needs to count as holding a class, or to be a cluster of its own.
@@ -29,15 +31,21 @@ def assign_clusters(by_label: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.where(clusters < 0, clusters[order[0]], clusters)
 
 
-def tally_labels(guide: MixtureGuide) -> tuple[np.ndarray, np.ndarray]:
-    """The first argument of `assign_clusters`, and each row's most probable component."""
+def tally_labels(guide: MixtureGuide, sizes: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """For a random field: the first argument of `assign_clusters`, and each row's most probable component.
+
+    The field drags a class's labelled rows into one component even where the class fills several. So a
+    component also holds the labelled rows that merely lie in it, unless they are too few for its size.
+    """
     rows = guide.model.rows
 
     def tally(chunk: Rows) -> tuple[np.ndarray, np.ndarray]:
-        shares = guide.responsibilities(chunk)["component"].numpy()
-        return np.eye(rows.n_classes + 1)[chunk.labels + 1].T @ shares, shares.argmax(1)
+        shares, lying = guide.responsibilities(chunk)["component"], log_joint(guide, sizes, chunk).softmax(-1)
+        return np.eye(rows.n_classes + 1)[chunk.labels + 1].T @ np.stack([shares, lying]), shares.argmax(
+            1
+        ).numpy()
 
-    counts, components = zip(
-        *map_chunks(tally, rows, rows.n_features * guide.model.n_components), strict=True
-    )
-    return np.sum(counts, 0), np.concatenate(components)
+    counts, components = zip(*map_chunks(tally, rows, rows.n_features * len(sizes)), strict=True)
+    held, lying = np.sum(counts, 0)
+    enough = lying[1:].sum(0) >= (rows.labels >= 0).mean() * lying.sum(0) / 4
+    return held + lying * enough, np.concatenate(components)

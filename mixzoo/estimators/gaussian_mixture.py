@@ -120,9 +120,7 @@ class GaussianMixture(MixtureEstimator):
             "diag": size * d,
             "spherical": size,
         }
-        self.n_parameters_ = size - 1 + size * d + spread[self.covariance_type]
-        self.bic_ = self.n_parameters_ * np.log(len(rows)) - 2 * fit.history[-1]
-        self.aic_ = 2 * self.n_parameters_ - 2 * fit.history[-1]
+        self._record_criteria(size - 1 + size * d + spread[self.covariance_type], fit.history[-1], len(rows))
 
     def bic(self, X: Any) -> float:
         """The Bayesian information criterion on these rows. Lower is better."""

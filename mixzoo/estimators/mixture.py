@@ -21,7 +21,7 @@ from mixzoo.inference.family import Family
 from mixzoo.inference.prediction import log_joint
 from mixzoo.inference.starts import kmeans_start
 from mixzoo.inference.threads import serial_libraries
-from mixzoo.models.mixture import Emitted
+from mixzoo.models.emissions import Emitted
 from mixzoo.models.rows import Rows, Units
 
 COVARIANCE_TYPES = ("full", "tied", "diag", "spherical")
@@ -70,6 +70,11 @@ class MixtureEstimator(ZooEstimator):
             return shares
 
         self.membership_ = np.concatenate(list(map_chunks(membership, rows, rows.n_features * len(sizes))))
+
+    def _record_criteria(self, n_parameters: int, log_likelihood: float, n_rows: int) -> None:
+        self.n_parameters_ = n_parameters
+        self.bic_ = float(n_parameters * np.log(n_rows) - 2 * log_likelihood)
+        self.aic_ = 2 * n_parameters - 2 * log_likelihood
 
     def _component_shares(self, guide: MixtureGuide, sizes: Tensor, chunk: Rows) -> Tensor:
         """(rows, components) of the training rows."""

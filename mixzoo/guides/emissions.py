@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
-from pyro.distributions import Dirichlet, Gamma, TorchDistribution
+from pyro.distributions import Dirichlet, Gamma
 from torch import Tensor
 from torch.nn.functional import one_hot
 
@@ -63,11 +63,12 @@ class Emission(EmissionStory, Derivation):
             [(total * each).sum() for total, each in zip(sums, self.coefficients(q), strict=True)]
         ).sum()
 
-    def missing_factor(
-        self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor
-    ) -> TorchDistribution | None:
-        """The guide for `missing_given`."""
-        return None
+    def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
+        """Sample any latent sites that `observe` has."""
+
+    def enumerable(self, q: Factors) -> Any:
+        """What stands in for the emission under SVI, where those sites should cause little noise."""
+        return self
 
     def point(self, q: Factors) -> Parameters:
         """Parameters that stand for the whole posterior."""

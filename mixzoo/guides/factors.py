@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
 
 import pyro.distributions as dist
 import torch
@@ -13,6 +14,8 @@ from torch.distributions.constraints import Constraint
 from mixzoo.models.parts import Factors
 
 __all__ = ["Factors", "Point", "divergence", "entropy", "expected_log", "map_parameters"]
+
+T = TypeVar("T")
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -46,6 +49,11 @@ def divergence(factor: TorchDistribution, prior: TorchDistribution) -> Tensor:
     """What a factor costs the bound: KL(factor, prior), or minus the log prior for a point."""
     if isinstance(factor, Point):
         return -prior.log_prob(factor.v).sum()
+    if isinstance(factor, dist.Dirichlet) and isinstance(prior, dist.Dirichlet):
+        # As torch has it, in half the operations: this runs several times an iteration.
+        after, before = torch.broadcast_tensors(factor.concentration, prior.concentration)
+        entries = torch.addcmul(before.lgamma() - after.lgamma(), after - before, expected_log(factor))
+        return entries.sum() + (after.sum(-1).lgamma() - before.sum(-1).lgamma()).sum()
     return torch.distributions.kl_divergence(factor, prior).sum()
 
 
@@ -60,3 +68,20 @@ def map_parameters(
     }
     family: Any = type(factor)
     return family(**arguments, validate_args=False)
+
+
+def remembered(method: Callable[[Any, Factors], T]) -> Callable[[Any, Factors], T]:
+    """Keep a part's answer for its factors, which the sweep and the bound both ask for.
+
+    Factors are replaced, never changed, so the answer can live on one of them and go when it goes.
+    """
+
+    @wraps(method)
+    def remembering(part: Any, q: Factors) -> T:
+        first, *others = q.values()
+        known = vars(first).get("_remembered")
+        if known is None or known[0] is not part or known[1] != others:
+            known = first.__dict__["_remembered"] = part, others, method(part, q)
+        return known[2]
+
+    return remembering

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mixzoo.guides.emissions import Emission
-from mixzoo.guides.factors import LOG_2PI, Factors, divergence, expected_log
+from mixzoo.guides.factors import LOG_2PI, Factors, divergence, expected_log, remembered
 from mixzoo.models.base import Parameters
 from mixzoo.models.gaussian import DiagonalGaussianStory
 from mixzoo.models.wishart import NormalGamma
@@ -20,6 +20,7 @@ LEAST_VARIANCE = 1e-6
 
 
 class DiagonalGaussian(DiagonalGaussianStory, Emission):
+    @remembered
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
         """E[log Normal(x)] is ``constant - precision * (x - mean)^2 / 2``."""
         posterior = q["gaussian"]

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
+import pyro
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from mixzoo.guides.emissions import Emission, Totals
-from mixzoo.guides.factors import LOG_2PI, Factors
+from mixzoo.guides.factors import LOG_2PI, Factors, remembered
 from mixzoo.guides.gaussian_diagonal import LEAST_VARIANCE, log_student_t
 from mixzoo.models.base import Parameters
 from mixzoo.models.gaussian import FullGaussianStory
@@ -44,6 +44,7 @@ def wishart_divergence(after: WishartRoot, before: WishartRoot) -> Tensor:
 
 
 class FullGaussian(FullGaussianStory, Emission):
+    @remembered
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
         """E[log Normal(x)] is ``constant - (x - mean)' precision (x - mean) / 2``."""
         posterior = q["gaussian"]
@@ -95,11 +96,10 @@ class FullGaussian(FullGaussianStory, Emission):
         constant, precision, mean = self.expectations(q)
         return (constant * sums[0]).sum() - (precision * self.scatter(mean, *sums)).sum() / 2
 
-    def missing_factor(
-        self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor
-    ) -> TorchDistribution | None:
-        _, precision, mean = self.expectations(q)
-        return None if observed.all() else Gaps(mean, precision, x, observed).distribution(choice)
+    def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
+        if not observed.all():
+            _, precision, mean = self.expectations(q)
+            pyro.sample(prefix + "missing", Gaps(mean, precision, x, observed).distribution(choice))
 
     def update(self, prior: Factors, q: Factors, count: Tensor, total: Tensor, square: Tensor) -> Factors:
         """Echraibi et al. (2019), appendix A, whose degrees of freedom have a stray + 1."""

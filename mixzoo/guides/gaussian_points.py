@@ -8,7 +8,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from mixzoo.guides.emissions import Emission
-from mixzoo.guides.factors import LOG_2PI, Factors, Point
+from mixzoo.guides.factors import LOG_2PI, Factors, Point, remembered
 from mixzoo.guides.gaussian_diagonal import DiagonalGaussian
 from mixzoo.guides.gaussian_full import FullGaussian
 from mixzoo.models.priors import tensor
@@ -29,6 +29,7 @@ class PointDiagonalGaussian(DiagonalGaussian):
         before = prior["gaussian"]
         return {"mean": Point(before.loc), "precision": Point(1 / before.noise, constraints.positive)}
 
+    @remembered
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
         precision = q["precision"].v
         return (precision.log() - LOG_2PI) / 2, precision, q["mean"].v
@@ -55,6 +56,7 @@ class PointFullGaussian(FullGaussian):
         before = prior["gaussian"]
         return {"mean": Point(before.loc), "precision_root": Point(before.covariance, ROOT)}
 
+    @remembered
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
         root = q["precision_root"].v
         return log_diagonal(root).sum(-1) - root.shape[-1] * LOG_2PI / 2, root @ root.mT, q["mean"].v

@@ -1,6 +1,7 @@
 """Mean field for hidden Markov random fields. A group enters only through its summed responsibilities."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
@@ -19,9 +20,21 @@ from mixzoo.models.rows import Rows
 
 __all__ = ["Field", "Potts", "SymmetricKL"]
 
+# In a larger group no single row sways the rest, and all can move at once.
+LARGEST_TAKING_TURNS = 500
+
 
 class Field(FieldStory, Supervision):
-    memory: Tensor | None = None  # (linked rows, components): their responsibilities
+    """Rows that pull on each other directly take turns, since at once they could swap places for ever."""
+
+    memory: Tensor  # (linked rows, components): their responsibilities in the last sweep
+    counts: Tensor  # (codes, components): and each group's
+    cost: Tensor  # (components, components): what two linked rows of a group pay for their components
+    clash_cost: float  # what a cannot-link pair pays for sharing one
+    turn_pulls: Tensor
+
+    @abstractmethod
+    def costs(self, distances: Callable[[], Tensor]) -> tuple[Tensor, float]: ...
 
     @property
     def n_codes(self) -> int:
@@ -37,37 +50,86 @@ class Field(FieldStory, Supervision):
         return np.unique(self.cannot_link)
 
     @cached_property
-    def pairs(self) -> np.ndarray:
-        """The cannot-links, as positions among the linked rows."""
-        return self.members.searchsorted(self.cannot_link)
+    def takers(self) -> np.ndarray:
+        """Which linked rows take turns."""
+        small = np.concatenate([[True], self.sizes <= LARGEST_TAKING_TURNS])
+        return np.flatnonzero(small[self.groups[self.members]] | np.isin(self.members, self.cannot_link))
 
     @cached_property
     def opponents(self) -> sparse.csr_array:
-        size = len(self.members)
-        one_way = sparse.csr_array((np.ones(len(self.pairs)), tuple(self.pairs.T)), shape=(size, size))
+        """The cannot-links among the rows that take turns."""
+        size, pairs = len(self.takers), self.members[self.takers].searchsorted(self.cannot_link)
+        one_way = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size))
         return (one_way + one_way.T).tocsr()
 
-    def among_linked(self, rows: Rows) -> slice:
+    def _among_linked(self, rows: Rows) -> slice:
         return slice(*self.members.searchsorted([rows.span.start, rows.span.stop]))
 
     def linked(self, rows: Rows) -> np.ndarray:
-        return self.members[self.among_linked(rows)] - rows.start
-
-    def clashes(self, linked: Tensor) -> Tensor:
-        """The expected number of cannot-link pairs that share a component."""
-        return (linked[self.pairs[:, 0]] * linked[self.pairs[:, 1]]).sum()
+        return self.members[self._among_linked(rows)] - rows.start
 
     def remember(self, counts: Tensor, linked: Tensor) -> None:
-        self.memory = linked
+        self.counts, self.memory = counts, linked
+
+    def prepare(self, logits: Callable[[np.ndarray], Tensor], distances: Callable[[], Tensor]) -> None:
+        self.cost, self.clash_cost = self.costs(distances)
+        if len(self.takers):
+            rows, graph = self.members[self.takers], self.opponents
+            state = self.memory[self.takers].numpy(), self.counts.numpy().copy(), self.groups[rows]
+            links = self.cost.contiguous().numpy(), self.clash_cost, graph.indptr, graph.indices
+            self.turn_pulls = torch.from_numpy(_take_turns(logits(rows).numpy(), *state, *links))
+
+    def pull(self, rows: Rows) -> Tensor:
+        """The last term of Echraibi et al. (2019), equation 2."""
+        span = self._among_linked(rows)
+        groups = torch.from_numpy(self.groups[self.members[span]])
+        pull = (self.memory[span] - self.counts.index_select(0, groups)) @ self.cost
+        turns = slice(*self.takers.searchsorted([span.start, span.stop]))
+        if turns.stop > turns.start:
+            pull[self.takers[turns] - span.start] = self.turn_pulls[turns]
+        return pull
+
+    def link_term(self, counts: Tensor, linked: Tensor) -> Tensor | float:
+        if not len(self.cannot_link):
+            return 0.0
+        first, second = self.members.searchsorted(self.cannot_link).T
+        return -self.clash_cost * (linked[first] * linked[second]).sum()
+
+
+@kernel
+def _take_turns(
+    logits: np.ndarray,
+    memory: np.ndarray,
+    counts: np.ndarray,
+    groups: np.ndarray,
+    cost: np.ndarray,
+    clash_cost: float,
+    starts: np.ndarray,
+    opponents: np.ndarray,
+) -> np.ndarray:
+    """Update the rows one by one, and return the pull that each felt."""
+    pulls = np.zeros(logits.shape)
+    for row, group in enumerate(groups):
+        if group:
+            pulls[row] -= (cost * (counts[group] - memory[row])).sum(1)
+        for opponent in opponents[starts[row] : starts[row + 1]]:
+            pulls[row] -= clash_cost * memory[opponent]
+        total = logits[row] + pulls[row]
+        share = np.exp(total - total.max())
+        share /= share.sum()
+        counts[group] += share - memory[row]
+        memory[row] = share
+    return pulls
 
 
 class Potts(PottsStory, Field):
     """The groups' vectors u get Normal factors, given which a group's rows are independent.
 
-    So they can all move at once, and the bound still never falls.
+    So they can all move at once and the bound still never falls. Only cannot-links pull directly.
     """
 
-    pulls: Tensor
+    def costs(self, distances: Callable[[], Tensor]) -> tuple[Tensor, float]:
+        return self.counts.new_zeros(self.counts.shape[1:] * 2), float(self.strength)
 
     def expected_table(self, q: Factors, log_weights: Tensor) -> Tensor:
         return self.table(log_weights[None], {name: factor.mean for name, factor in q.items()})
@@ -77,51 +139,13 @@ class Potts(PottsStory, Field):
             "field": Normal(math.sqrt(self.strength) * counts[1:], prior["field"].scale, validate_args=False)
         }
 
-    def prepare(self, logits: Callable[[np.ndarray], Tensor], distances: Callable[[], Tensor]) -> None:
-        if len(self.members):
-            own = logits(self.members)
-            memory = own.softmax(-1) if self.memory is None else self.memory.clone()
-            graph = self.opponents
-            pulls = _take_turns(
-                own.numpy(), memory.numpy(), graph.indptr, graph.indices, float(self.strength)
-            )
-            self.pulls = torch.from_numpy(pulls)
-
-    def pull(self, rows: Rows) -> Tensor:
-        return self.pulls[self.among_linked(rows)]
-
-    def link_term(self, counts: Tensor, linked: Tensor) -> Tensor | float:
-        return -self.strength * self.clashes(linked) if len(self.pairs) else 0.0
-
-
-@kernel
-def _take_turns(
-    logits: np.ndarray, memory: np.ndarray, starts: np.ndarray, opponents: np.ndarray, strength: float
-) -> np.ndarray:
-    """Update cannot-linked rows one by one, since at once they could swap places for ever. Returns the pulls."""
-    pulls = np.zeros(logits.shape)
-    for row in range(len(logits)):
-        for opponent in opponents[starts[row] : starts[row + 1]]:
-            pulls[row] -= strength * memory[opponent]
-        total = logits[row] + pulls[row]
-        weights = np.exp(total - total.max())
-        memory[row] = weights / weights.sum()
-    return pulls
-
 
 class SymmetricKL(Field):
-    """Echraibi et al. (2019), equations 2 and 3: neighbours pay the distance between their components.
-
-    The paper has no cannot-links. Here a broken one costs the mean distance between two different components.
-    """
+    """Echraibi et al. (2019), equation 3: neighbours pay the distance between their components' posteriors."""
 
     not_a_model = (
         "the symmetric-KL potential depends on the variational posterior, so it defines no fixed model"
     )
-
-    counts: Tensor
-    cost: Tensor  # (components, components)
-    clash_cost: Tensor
 
     @property
     def coupled(self) -> str | None:
@@ -134,30 +158,13 @@ class SymmetricKL(Field):
     def table(self, log_weights: Tensor, natural: Parameters) -> Tensor:
         return torch.cat([log_weights, log_weights.new_zeros((len(self.sizes), log_weights.shape[-1]))], -2)
 
-    def remember(self, counts: Tensor, linked: Tensor) -> None:
-        # All rows move at once. Going half-way keeps a group from swinging between two components.
-        first = self.memory is None
-        self.counts = counts if first else self.counts.lerp(counts, 0.5)
-        self.memory = linked if self.memory is None else self.memory.lerp(linked, 0.5)
-
-    def prepare(self, logits: Callable[[np.ndarray], Tensor], distances: Callable[[], Tensor]) -> None:
-        self.cost = self.strength * distances()
-        sizes = self.counts.sum(0)
+    def costs(self, distances: Callable[[], Tensor]) -> tuple[Tensor, float]:
+        """The paper has no cannot-links. Here a broken one costs the mean distance between components."""
+        cost, sizes = self.strength * distances(), self.counts.sum(0)
         pairs = sizes.outer(sizes).fill_diagonal_(0)
-        self.clash_cost = (pairs * self.cost).sum() / pairs.sum().clamp(min=1e-300)
-
-    def pull(self, rows: Rows) -> Tensor:
-        assert self.memory is not None
-        span = self.among_linked(rows)
-        groups = torch.from_numpy(self.groups[self.members[span]])
-        pull = (self.memory[span] - self.counts.index_select(0, groups)) @ self.cost
-        if len(self.pairs):
-            pull = pull * (groups[:, None] > 0) - self.clash_cost * torch.from_numpy(
-                self.opponents[span] @ self.memory.numpy()
-            )
-        return pull
+        return cost, float((pairs * cost).sum() / pairs.sum().clamp(min=1e-300))
 
     def link_term(self, counts: Tensor, linked: Tensor) -> Tensor | float:
-        grouped = linked[self.groups[self.members] > 0] if len(self.pairs) else linked
+        grouped = linked[self.groups[self.members] > 0] if len(self.cannot_link) else linked
         between_rows = counts[1:].T @ counts[1:] - grouped.T @ grouped
-        return -(self.cost * between_rows).sum() / 2 - self.clash_cost * self.clashes(linked)
+        return super().link_term(counts, linked) - (self.cost * between_rows).sum() / 2

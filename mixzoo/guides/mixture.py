@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
@@ -55,6 +55,7 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         self.blocks = cast(tuple[Block[Emission], ...], model.blocks)
         # A copy, because a random field remembers responsibilities.
         self.supervision = cast(Supervision, copy(model.supervision))
+        self._table: tuple[tuple, Tensor] = (), torch.empty(0)
         self.seats: list[Seat] = []
         self._seat(self.weights, model.weight_priors, "", partial(_weighted_count, self.supervision))
         self._seat(self.supervision, model.supervision_priors, "", _counts)
@@ -89,8 +90,15 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
 
     def table(self) -> Tensor:
         """(codes, components): the expected log prior of each component."""
-        log_weights = self.weights.expected_log_weights(self.own(self.seats[0]))
-        return self.supervision.expected_table(self.own(self.seats[1]), log_weights)
+        weights, supervision = self.own(self.seats[0]), self.own(self.seats[1])
+        # The sweep and the bound ask in turn. Factors are replaced, never changed, so they can be the key.
+        key = (*weights.values(), *supervision.values())
+        if (known := self._table)[0] != key:
+            known = self._table = (
+                key,
+                self.supervision.expected_table(supervision, self.weights.expected_log_weights(weights)),
+            )
+        return known[1]
 
     def expected_log_likelihood(self, rows: Rows) -> Tensor:
         parts = [
@@ -177,6 +185,9 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
     # The Pyro guide
 
     def draw(self, local: Local) -> None:
+        self._draw(local, self.blocks)
+
+    def _draw(self, local: Local, blocks: tuple[Block[Emission], ...]) -> None:
         rows = self.model.rows
         for seat in self.seats:
             seat.part.draw(self.own(seat), seat.prefix)
@@ -184,22 +195,23 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
             share = self.supervision.restrict(rows, local["component"])
             component = pyro.sample("component", Categorical(logits=share.clamp(min=1e-300).log()))
             choice = one_hot(component, self.model.n_components)
-            for block, q in self.emitting():
-                if (missing := block.emission.missing_factor(q, *block.cells(rows), choice)) is not None:
-                    pyro.sample(block.prefix + "missing", missing)
+            for block, (_, q) in zip(blocks, self.emitting(), strict=True):
+                block.emission.draw_cells(q, *block.cells(rows), choice, block.prefix)
 
     def enumerable(self, local: Local) -> tuple[PyroProgram, PyroProgram]:
         """Pyro cannot enumerate linked rows, so the links' factor is swapped for its exact expectation."""
-        linked = self.supervision.linked(self.model.rows)
-        if not len(linked):
-            return super().enumerable(local)
-        stats = self.statistics(self.model.rows, local)
+        model = copy(self.model)
+        model.blocks = tuple(
+            replace(block, emission=block.emission.enumerable(q)) for block, q in self.emitting()
+        )
 
         def unlinked() -> None:
-            self.model.tell_rows()
-            pyro.factor("links", torch.as_tensor(self.supervision.link_term(stats.counts, stats.linked)))
+            model.tell_rows()
+            if len(self.supervision.linked(model.rows)):
+                stats = self.statistics(model.rows, local)
+                pyro.factor("links", torch.as_tensor(self.supervision.link_term(stats.counts, stats.linked)))
 
-        return unlinked, partial(self.draw, local)
+        return unlinked, partial(self._draw, local, model.blocks)
 
 
 def _weighted_count(supervision: Supervision, stats: MixtureStatistics) -> tuple[Tensor, ...]:

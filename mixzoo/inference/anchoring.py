@@ -22,7 +22,7 @@ __all__ = ["Anchoring", "Setting", "discover", "row_weights"]
 
 LEVEL = 0.025  # of the test for too few labelled rows
 FOLDS = 5
-STAGES = (2, 3, 5)
+STAGES = (3, 7)
 
 # Distrusting the unlabelled rows gives up the bound, so it has to win by this much Brier score a row.
 PRICE_OF_DISTRUST = 0.005

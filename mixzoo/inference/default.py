@@ -15,14 +15,11 @@ from mixzoo.inference.chunks import map_chunks
 from mixzoo.inference.family import Family
 from mixzoo.inference.moves import MoveSearch, State
 from mixzoo.inference.prediction import log_joint
-from mixzoo.inference.starts import kmeans_start
+from mixzoo.inference.starts import kmeans_start, subsample
 from mixzoo.inference.sweeps import sweep
 from mixzoo.models.rows import Rows
 
 __all__ = ["Options", "Plan", "plan"]
-
-# Choices are made on at most this many rows, of which at most half are labelled where that can be.
-SEARCH_ROWS = 4000
 
 SEARCH_STRENGTHS = tuple(2.0**power for power in range(9))
 # From nearly tied covariances to nearly free ones. In each list the first wins a tie.
@@ -50,7 +47,7 @@ class Plan:
 
 
 def plan(family: Family, rows: Rows, options: Options, seed: int) -> Plan:
-    sample = _search_sample(rows, np.random.default_rng(seed))
+    sample = subsample(rows, np.random.default_rng(seed))
     searches = _search(family, sample, options, seed) if (sample.labels < 0).any() else []
     best = max(searches, key=lambda state: round(state.bound, 6), default=None)
     bounds = [state.bound for state in searches]
@@ -83,19 +80,6 @@ def plan(family: Family, rows: Rows, options: Options, seed: int) -> Plan:
         )
     weights = row_weights(rows.labels, discovered, setting.trust)
     return Plan(*_carry_over(family, fit, rows, weights), setting, bounds)
-
-
-def _search_sample(rows: Rows, rng: np.random.Generator) -> Rows:
-    if len(rows) <= SEARCH_ROWS:
-        return rows.take(np.arange(len(rows)))
-    sizes = np.bincount(rows.labels + 1)
-    labelled = min(sizes[1:].sum(), max(SEARCH_ROWS // 2, SEARCH_ROWS - sizes[0]))
-    quotas = [SEARCH_ROWS - labelled, *np.maximum(sizes[1:] * labelled // max(sizes[1:].sum(), 1), 10)]
-    chosen = [
-        np.flatnonzero(rows.labels == label)[rng.choice(size, min(quota, size), replace=False)]
-        for label, (size, quota) in enumerate(zip(sizes, quotas, strict=True), -1)
-    ]
-    return rows.take(np.sort(np.concatenate(chosen)))
 
 
 def _search(family: Family, sample: Rows, options: Options, seed: int) -> list[State]:

@@ -49,7 +49,6 @@ class Family:
         model = fit.guide.model
         guide = self.tuned(strength, fit.stats).guide(model.rows, model.n_components, model.row_weights)
         guide.factors.update(fit.guide.factors)
-        guide.after_sweep(fit.stats)
         return Fit(guide, fit.stats)
 
     def assign(

@@ -16,7 +16,7 @@ from mixzoo.models.rows import Rows
 __all__ = ["MoveSearch", "State", "adapt"]
 
 ROUNDS = 3
-STAGES = (2, 3, 5, 10)  # iterations between refreshes of the priors that are taken from the data
+STAGES = (3, 6, 11)  # iterations between refreshes of the priors that are taken from the data
 TOLERANCE = 1e-4
 EMPTY, LEAST_SPLIT = 0.01, 4.0  # in rows
 MOST_WHITENED = 100

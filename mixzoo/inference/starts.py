@@ -11,18 +11,22 @@ from mixzoo.models.rows import Rows
 
 __all__ = ["kmeans_start", "subsample"]
 
-SAMPLE_CELLS, LEAST_SAMPLE, MOST_SAMPLE = 2_000_000, 500, 10_000
+# Starts and searches look at no more rows than this, so their cost does not grow with the table.
+SAMPLE_ROWS = 4000
 
 
-def subsample(rows: Rows, size: int, rng: np.random.Generator) -> Rows:
-    """At most about ``size`` random rows, among them a few of every class however rare."""
+def subsample(rows: Rows, rng: np.random.Generator, size: int = SAMPLE_ROWS) -> Rows:
+    """About ``size`` random rows in memory: up to half labelled, with some of every class however rare."""
     if len(rows) <= size:
         return rows.take(np.arange(len(rows)))
-    chosen = [rng.choice(len(rows), size, replace=False)]
-    for label in range(rows.n_classes):
-        members = np.flatnonzero(rows.labels == label)
-        chosen.append(rng.choice(members, min(len(members), 20), replace=False))
-    return rows.take(np.unique(np.concatenate(chosen)))
+    sizes = np.bincount(rows.labels + 1)
+    labelled = min(sizes[1:].sum(), max(size // 2, size - sizes[0]))
+    quotas = [size - labelled, *np.maximum(sizes[1:] * labelled // max(sizes[1:].sum(), 1), 10)]
+    chosen = [
+        np.flatnonzero(rows.labels == label)[rng.choice(available, min(quota, available), replace=False)]
+        for label, (available, quota) in enumerate(zip(sizes, quotas, strict=True), -1)
+    ]
+    return rows.take(np.sort(np.concatenate(chosen)))
 
 
 def kmeans_start(
@@ -36,7 +40,7 @@ def kmeans_start(
 
     With room for every class, component i starts from class i and holds its labelled rows.
     """
-    sample = subsample(rows, min(max(SAMPLE_CELLS // rows.n_features, LEAST_SAMPLE), MOST_SAMPLE), rng)
+    sample = subsample(rows, rng)
     points = embed(sample).numpy()
     pin = 0 < rows.n_classes <= n_components
     labels = sample.labels if pin else np.full(len(points), -1)

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import torch
-from pyro.distributions import TorchDistribution
+from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from mixzoo.models.base import Parameters, Variable
@@ -41,11 +42,11 @@ class EmissionStory(Part):
         cell = self.likelihood(**parameters)
         return cell.expand(torch.broadcast_shapes(cell.batch_shape, x[:, None].shape)).sample().double()
 
-    def missing_given(
-        self, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor
-    ) -> TorchDistribution | None:
-        """The missing cells' distribution, if the story needs them as a site. ``choice`` is z, one-hot."""
-        return None
+    def observe(
+        self, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor, prefix: str
+    ) -> None:
+        """Emit the rows, inside their plate. ``choice`` is each row's component, one-hot."""
+        pyro.sample(prefix + "x", Emitted(self, parameters, x, observed, choice), obs=x)
 
     def variables(self, parameters: Parameters, units: Units) -> dict[str, Variable]:
         """What to report of parameters (draws, components, ...)."""
@@ -107,4 +108,35 @@ class MultinomialStory(EmissionStory):
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         return tensor(
             rng.multinomial(x.sum(-1, keepdim=True).long().numpy(), parameters["frequencies"].numpy())
+        )
+
+
+class Emitted(TorchDistribution):
+    """The observed cells of each row under its own component; ``choice`` is one-hot (..., rows, components)."""
+
+    arg_constraints: ClassVar = {}
+    support = constraints.real_vector
+
+    def __init__(
+        self, emission: EmissionStory, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor
+    ) -> None:
+        self.emission, self.parameters, self.x, self.observed, self.choice = (
+            emission,
+            parameters,
+            x,
+            observed,
+            choice,
+        )
+        super().__init__(choice.shape[:-1], x.shape[-1:], validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        if sample_shape:
+            return torch.stack([self.sample(sample_shape[1:]) for _ in range(sample_shape[0])])
+        return (self.choice[..., None] * self.emission.replicate(self.parameters, self.x)).sum(-2)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return (
+            self.emission.log_likelihood(self.parameters, value, self.observed)
+            .where(self.choice > 0, 0.0)
+            .sum(-1)
         )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import pyro
 import pyro.distributions as dist
 import torch
 from pyro.distributions import TorchDistribution
@@ -104,10 +105,12 @@ class FullGaussianStory(GaussianStory):
         gaps = self._gaps(parameters, x, observed)
         return row.log_prob(gaps.filled) + gaps.log_volume - blur
 
-    def missing_given(
-        self, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor
-    ) -> TorchDistribution | None:
-        return None if observed.all() else self._gaps(parameters, x, observed).distribution(choice)
+    def observe(
+        self, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor, prefix: str
+    ) -> None:
+        super().observe(parameters, x, observed, choice, prefix)
+        if not observed.all():
+            pyro.sample(prefix + "missing", self._gaps(parameters, x, observed).distribution(choice))
 
     def replicate(self, parameters: Parameters, x: Tensor) -> Tensor:
         root = parameters["precision_root"]

@@ -1,17 +1,16 @@
 """A mixture, composed of weights, emissions and supervision."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pyro
 import torch
-from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from mixzoo.models.base import Model, Parameters, Variable
-from mixzoo.models.emissions import EmissionStory
+from mixzoo.models.emissions import EmissionStory, Emitted
 from mixzoo.models.priors import as_double
 from mixzoo.models.rows import Rows, Units
 from mixzoo.models.supervision import SupervisionStory
@@ -79,14 +78,9 @@ class MixtureModel(Model):
             )
             choice = one_hot(component, self.n_components)
             for block in self.blocks:
-                emission, own, (x, observed) = (
-                    block.emission,
-                    self._emitting(block, parameters),
-                    block.cells(rows),
+                block.emission.observe(
+                    self._emitting(block, parameters), *block.cells(rows), choice, block.prefix
                 )
-                pyro.sample(block.prefix + "x", Emitted(emission, own, x, observed, choice), obs=x)
-                if (missing := emission.missing_given(own, x, observed, choice)) is not None:
-                    pyro.sample(block.prefix + "missing", missing)
             pyro.factor("units", rows.log_jacobian)
         pyro.factor("normaliser", rows.x.new_tensor(self.supervision.log_constant(self.n_components)))
         return component
@@ -166,34 +160,3 @@ class MixtureModel(Model):
             )
             table[..., block.columns] = emitted.sample()
         return self.rows.units.restore(table)
-
-
-class Emitted(TorchDistribution):
-    """The observed cells of each row under its own component; ``choice`` is one-hot (..., rows, components)."""
-
-    arg_constraints: ClassVar = {}
-    support = constraints.real_vector
-
-    def __init__(
-        self, emission: EmissionStory, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor
-    ) -> None:
-        self.emission, self.parameters, self.x, self.observed, self.choice = (
-            emission,
-            parameters,
-            x,
-            observed,
-            choice,
-        )
-        super().__init__(choice.shape[:-1], x.shape[-1:], validate_args=False)
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        if sample_shape:
-            return torch.stack([self.sample(sample_shape[1:]) for _ in range(sample_shape[0])])
-        return (self.choice[..., None] * self.emission.replicate(self.parameters, self.x)).sum(-2)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return (
-            self.emission.log_likelihood(self.parameters, value, self.observed)
-            .where(self.choice > 0, 0.0)
-            .sum(-1)
-        )

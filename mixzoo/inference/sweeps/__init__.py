@@ -9,7 +9,7 @@ from mixzoo.guides.lpd_marginalized import MarginalizedLPD
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.guides.statistics import gather
 from mixzoo.inference.chunks import FUSED_WORK, map_chunks
-from mixzoo.inference.sweeps import gaussian, lpd
+from mixzoo.inference.sweeps import gaussian, lpd, sesproc
 from mixzoo.inference.sweeps.simd import keeps
 from mixzoo.models.rows import Rows
 
@@ -21,7 +21,7 @@ Step = Callable[[Rows], Any]
 _KERNELS: dict[type, Callable[[Any], Step | None]] = {
     VariationalLPD: lpd.mean_field_step,
     MarginalizedLPD: lpd.marginalized_step,
-    MixtureGuide: gaussian.gaussian_step,
+    MixtureGuide: lambda guide: gaussian.gaussian_step(guide) or sesproc.subspace_step(guide),
 }
 
 

@@ -1,0 +1,163 @@
+"""Closed-form EM and variational Bayes for SeSProC's emission.
+
+The sums are count, total and square of the irrelevant side and then of the relevant one, each
+(components, features).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions import Categorical, Dirichlet, constraints
+from torch import Tensor
+
+from mixzoo.guides.emissions import Emission, Totals
+from mixzoo.guides.factors import LOG_2PI, Factors, Point, divergence, expected_log, remembered
+from mixzoo.guides.gaussian_diagonal import DiagonalGaussian
+from mixzoo.models.base import Parameters
+from mixzoo.models.sesproc import SIDES, SubspaceStory
+
+__all__ = ["PointSubspace", "Subspace"]
+
+_GAUSSIAN = DiagonalGaussian()
+
+
+@dataclass
+class Subspace(SubspaceStory, Emission):
+    """Mean field over the parameters, in which a cell's side depends on its row's component."""
+
+    separable = True
+
+    def start(self, prior: Factors) -> Factors:
+        first = 100 * prior["relevance"].concentration
+        # With both sides alike, the first sums are shared out by the relevance alone.
+        return {
+            "relevance": Dirichlet(first),
+            "irrelevant": prior["irrelevant"],
+            "relevant": prior["irrelevant"],
+        }
+
+    def side(self, q: Factors, side: str) -> tuple[Tensor, Tensor, Tensor]:
+        return _GAUSSIAN.expectations({"gaussian": q[side]})
+
+    @remembered
+    def expectations(self, q: Factors) -> Tensor:
+        """(sides, 3, components, features): E[log p(cell, side)] is ``constant - precision * (x - mean)^2 / 2``."""
+        sides = []
+        for log_share, side in zip(expected_log(q["relevance"]).unbind(-1), SIDES, strict=True):
+            constant, precision, mean = self.side(q, side)
+            sides.append(torch.stack(torch.broadcast_tensors(log_share + constant, precision, mean)))
+        return torch.stack(sides)
+
+    def expected_log_sides(self, q: Factors, x: Tensor) -> Tensor:
+        """(sides, rows, components, features)"""
+        constant, precision, mean = self.expectations(q)[:, :, None].unbind(1)
+        return constant - precision / 2 * (x[:, None] - mean) ** 2
+
+    def expected_log_likelihood(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
+        return (torch.logaddexp(*self.expected_log_sides(q, x)) * observed[:, None]).sum(-1)
+
+    def totals(self, q: Factors, x: Tensor, observed: Tensor, weight: Tensor) -> Totals:
+        """Guerra et al. (2014), appendix 3: gamma(w) and gamma(u), summed."""
+        log_share = self.expected_log_sides(q, x).log_softmax(0)
+        share = log_share.exp() * (weight[..., None] * observed[:, None])
+        sums = tuple((side * x[:, None] ** power).sum(0) for side in share for power in range(3))
+        return Totals(sums, -(share * log_share).sum())
+
+    def coefficients(self, q: Factors) -> Sequence[Tensor]:
+        terms = [
+            (constant - precision * mean**2 / 2, precision * mean, -precision / 2)
+            for constant, precision, mean in self.expectations(q)
+        ]
+        return (*terms[0], *terms[1])
+
+    def by_side(self, sums: Sequence[Tensor]) -> dict[str, Sequence[Tensor]]:
+        irrelevant = [total.sum(0, keepdim=True) for total in sums[:3]] if self.shared else sums[:3]
+        return {"irrelevant": irrelevant, "relevant": sums[3:]}
+
+    def update(self, prior: Factors, q: Factors, *sums: Tensor) -> Factors:
+        counts = torch.stack([sums[0], sums[3]], -1)
+        factors = {"relevance": Dirichlet(prior["relevance"].concentration + counts, validate_args=False)}
+        for side, own in self.by_side(sums).items():
+            factors[side] = _GAUSSIAN.update({"gaussian": prior[side]}, {}, *own)["gaussian"]
+        return factors
+
+    def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
+        sides = sum(_GAUSSIAN.divergence({"gaussian": prior[side]}, {"gaussian": q[side]}) for side in SIDES)
+        return divergence(q["relevance"], prior["relevance"]) + sides
+
+    def point(self, q: Factors) -> Parameters:
+        parameters = {"relevance": q["relevance"].mean}
+        for side in SIDES:
+            _, parameters[f"{side}_precision"], parameters[f"{side}_mean"] = self.side(q, side)
+        return parameters
+
+    def draw(self, q: Factors, prefix: str = "") -> None:
+        self.sample(q, prefix)
+
+    def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
+        logits = (choice[..., None, None] * self.expected_log_sides(q, x).movedim(0, -1)).sum(-3)
+        pyro.sample(prefix + "relevant", Categorical(logits=logits).mask(observed).to_event(1))
+
+    def enumerable(self, q: Factors) -> Any:
+        return _AveragedSides(self, q)
+
+
+@dataclass
+class _AveragedSides:
+    """Stands in for the emission in model and guide, with the sum over each cell's side done exactly."""
+
+    emission: Subspace
+    q: Factors
+
+    def sample(self, priors: Factors, prefix: str) -> Parameters:
+        return self.emission.sample(priors, prefix)
+
+    def observe(
+        self, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor, prefix: str
+    ) -> None:
+        log_shares = self.emission.expected_log_sides(self.q, x).log_softmax(0)
+        pairs = zip(log_shares, self.emission.log_sides(parameters, x), strict=True)
+        cells = sum(log_share.exp() * (log_joint - log_share) for log_share, log_joint in pairs)
+        pyro.factor(prefix + "x", (choice * (cells * observed[:, None]).sum(-1)).sum(-1))
+
+    def draw_cells(self, *_: Any) -> None:
+        pass
+
+
+@dataclass
+class PointSubspace(Subspace):
+    """The M-step of Guerra et al. (2014), appendix 4."""
+
+    # Without a floor, a side that sits on one repeated value has unbounded likelihood.
+    min_variance: float = 1e-3
+
+    def _precision(self, value: Tensor) -> Point:
+        return Point(value, constraints.interval(0.0, (1 + 1e-12) / self.min_variance))
+
+    def start(self, prior: Factors) -> Factors:
+        factors: Factors = {"relevance": Point(super().start(prior)["relevance"].mean, constraints.simplex)}
+        for side in SIDES:
+            loc = prior[side].loc
+            factors |= {
+                f"{side}_mean": Point(loc),
+                f"{side}_precision": self._precision(torch.ones_like(loc)),
+            }
+        return factors
+
+    def side(self, q: Factors, side: str) -> tuple[Tensor, Tensor, Tensor]:
+        precision = q[f"{side}_precision"].v
+        return (precision.log() - LOG_2PI) / 2, precision, q[f"{side}_mean"].v
+
+    def update(self, prior: Factors, q: Factors, *sums: Tensor) -> Factors:
+        # A trace of a standard normal row keeps a side that has no cells defined.
+        trace = 1e-12
+        counts = torch.stack([sums[0], sums[3]], -1) + trace
+        factors: Factors = {"relevance": Point(counts / counts.sum(-1, keepdim=True), constraints.simplex)}
+        for side, (count, total, square) in self.by_side(sums).items():
+            mean = total / (count + trace)
+            variance = ((square + trace) / (count + trace) - mean**2).clamp(min=self.min_variance)
+            factors |= {f"{side}_mean": Point(mean), f"{side}_precision": self._precision(1 / variance)}
+        return factors
