@@ -1,0 +1,200 @@
+"""A fit's results as tables and as a summary, and the files that hold them."""
+
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mixzoo
+from mixzoo.estimators.validation import UNLABELLED, encode_labels
+from mixzoo.io.atomic import replacing
+from mixzoo.io.table import Table
+
+__all__ = [
+    "assignments",
+    "cluster_names",
+    "cluster_sizes",
+    "disagreements",
+    "predictions",
+    "summarise",
+    "to_csv",
+    "write_csv",
+    "write_json",
+]
+
+# A spreadsheet set to another separator starts a cell after that one, whatever the quoting.
+_FORMULA_START = re.compile(r"""(^|[;\t\r\n])(?=[\s"\x00]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
+_HARMLESS = re.compile(r"[+-](\d+\.?\d*)?")
+
+
+def cluster_names(classes: Sequence[Any] | np.ndarray, n_clusters: int) -> list[str]:
+    """Name the clusters: the classes by their labels, and the discovered ones new_1, new_2 and so on.
+
+    A name that a label already has, in any case, is passed over.
+    """
+    names = [str(label) for label in classes]
+    taken = {name.strip().casefold() for name in names}
+    fresh = (f"new_{number}" for number in range(1, n_clusters + 1))
+    return [*names, *(name for name in fresh if name not in taken)][:n_clusters]
+
+
+def assignments(estimator: Any, table: Table) -> pd.DataFrame:
+    """The cluster of each row of the table that the estimator was fitted to.
+
+    Returns
+    -------
+    DataFrame
+        In the table's order: ``id`` (the position from 1 where it has no IDs), the given ``label``,
+        ``cluster``, ``confidence`` (the membership of that cluster) and ``membership_<name>`` for each one.
+    """
+    return _assign(table, estimator.classes_, estimator.labels_, estimator.membership_)
+
+
+def predictions(estimator: Any, table: Table) -> pd.DataFrame:
+    """The same columns as `assignments`, for new rows. Their labels are copied, and not used."""
+    named = hasattr(estimator, "feature_names_in_")
+    membership = estimator.predict_proba(table.features if named else table.features.to_numpy())
+    return _assign(table, estimator.classes_, membership.argmax(1), membership)
+
+
+def _assign(table: Table, classes: np.ndarray, clusters: np.ndarray, membership: np.ndarray) -> pd.DataFrame:
+    names, rows = cluster_names(classes, membership.shape[1]), np.arange(len(clusters))
+    return pd.DataFrame(
+        {
+            "id": rows + 1 if table.ids is None else table.ids,
+            "label": table.labels,
+            "cluster": np.array(names, dtype=object)[clusters],
+            "confidence": membership[rows, clusters],
+            **{f"membership_{name}": column for name, column in zip(names, membership.T, strict=True)},
+        }
+    )
+
+
+def cluster_sizes(estimator: Any, table: Table) -> pd.DataFrame:
+    """One row a cluster: its name, whether it is ``new``, its ``rows``, and how many are ``labelled``.
+
+    ``confidence`` is the mean over its unlabelled rows, and NaN where it has none.
+    """
+    clusters, size = estimator.labels_, estimator.membership_.shape[1]
+    free = encode_labels(table.labels, len(clusters))[1] == UNLABELLED
+    confidence = pd.Series(estimator.membership_[free, clusters[free]]).groupby(clusters[free]).mean()
+    return pd.DataFrame(
+        {
+            "cluster": cluster_names(estimator.classes_, size),
+            "new": np.arange(size) >= len(estimator.classes_),
+            "rows": np.bincount(clusters, minlength=size),
+            "labelled": np.bincount(clusters[~free], minlength=size),
+            "confidence": confidence.reindex(range(size)).to_numpy(),
+        }
+    )
+
+
+def disagreements(estimator: Any, table: Table) -> pd.DataFrame:
+    """The labelled rows that ``predict_proba``, which sees no label, puts in another cluster.
+
+    Returns
+    -------
+    DataFrame
+        ``id``, ``label``, ``label_probability``, and the ``suggested`` cluster with its
+        ``suggested_probability``. The least probable label comes first.
+    """
+    labels = encode_labels(table.labels, len(table.features))[1]
+    rows = np.flatnonzero(labels != UNLABELLED)
+    size = estimator.membership_.shape[1]
+    shares = estimator.predict_proba(table.features.iloc[rows]) if len(rows) else np.empty((0, size))
+    names = np.array(cluster_names(estimator.classes_, size), dtype=object)
+    checked = pd.DataFrame(
+        {
+            "id": rows + 1 if table.ids is None else table.ids[rows],
+            "label": names[labels[rows]],
+            "label_probability": shares[np.arange(len(rows)), labels[rows]],
+            "suggested": names[shares.argmax(1)],
+            "suggested_probability": shares.max(1),
+        }
+    )
+    doubted = checked[checked["suggested_probability"] > checked["label_probability"]]
+    return doubted.sort_values("label_probability", kind="stable", ignore_index=True)
+
+
+def summarise(
+    estimator: Any, table: Table, *, source: str = "", warnings: Sequence[str] = ()
+) -> dict[str, Any]:
+    """What was read, fitted and found, in the types of strict JSON: None stands for NaN and infinity."""
+    return _plain(
+        {
+            "version": mixzoo.__version__,
+            "data": {
+                "source": source,
+                "rows": len(table.features),
+                "features": list(table.features),
+                "categorical": table.categorical,
+                "missing_cells": table.features.isna().to_numpy().sum(),
+                "left_out": table.left_out,
+            },
+            "model": type(estimator).__name__,
+            "settings": estimator.get_params(deep=False),
+            "chosen": getattr(estimator, "chosen_", {}),
+            "elbo": estimator.elbo_,
+            "why_no_elbo": why_no_elbo(estimator),
+            "iterations": estimator.n_iter_,
+            "converged": estimator.converged_,
+            "clusters": cluster_sizes(estimator, table).to_dict("records"),
+            "disagreements": disagreements(estimator, table).to_dict("records"),
+            "warnings": list(warnings),
+        }
+    )
+
+
+def why_no_elbo(estimator: Any) -> str | None:
+    return getattr(estimator, "why_no_elbo_", "k-means minimises distances and has no prior")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else repr(value)
+
+
+def to_csv(frame: pd.DataFrame, digits: int = 6) -> str:
+    """CSV text in which no cell or header can run as a formula: an apostrophe goes before one that could."""
+    safe = frame.rename(columns=_defuse)
+    for position, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(
+                position, np.array([_defuse(cell) for cell in frame.iloc[:, position]], dtype=object)
+            )
+    # With both characters in the line ending, a cell that holds either of them is quoted.
+    return safe.to_csv(index=False, float_format=f"%.{digits}g", lineterminator="\r\n").replace("\r\n", "\n")
+
+
+def _defuse(cell: Any) -> Any:
+    if not isinstance(cell, str) or _HARMLESS.fullmatch(cell):
+        return cell
+    return _FORMULA_START.sub(r"\1'", cell)
+
+
+def write_csv(frame: pd.DataFrame, path: str | Path, digits: int = 6) -> None:
+    """Write `to_csv` of the frame as UTF-8, atomically."""
+    write_text(to_csv(frame, digits), path)
+
+
+def write_json(summary: Mapping[str, Any], path: str | Path) -> None:
+    """Write a summary as strict JSON, atomically."""
+    write_text(json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False) + "\n", path)
+
+
+def write_text(text: str, path: str | Path) -> None:
+    with replacing(Path(path)) as temporary:
+        # A file name that is not valid UTF-8 reaches Python with surrogates in it.
+        temporary.write_bytes(text.encode(errors="replace"))
