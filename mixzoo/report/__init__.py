@@ -1,0 +1,21 @@
+"""Plots that take and return matplotlib axes, and self-contained HTML reports."""
+
+from mixzoo.report.curves import plot_comparison, plot_convergence, plot_selection
+from mixzoo.report.features import plot_density, plot_features, plot_subspaces
+from mixzoo.report.membership import plot_membership
+from mixzoo.report.pages import comparison_report, fit_report, selection_report
+from mixzoo.report.projection import plot_projection
+
+__all__ = [
+    "comparison_report",
+    "fit_report",
+    "plot_comparison",
+    "plot_convergence",
+    "plot_density",
+    "plot_features",
+    "plot_membership",
+    "plot_projection",
+    "plot_selection",
+    "plot_subspaces",
+    "selection_report",
+]

@@ -1,0 +1,60 @@
+"""Membership bars."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from mixzoo.estimators.validation import UNLABELLED, encode_labels
+from mixzoo.report.style import FAINT, INK, colour, height_for, literal, names_of_clusters, prepare
+
+MOST_BARS = 1000
+BAR_HEIGHT = 0.86
+
+
+def plot_membership(estimator: Any, y: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Draw a lane for each cluster, with a bar for each row as tall as its membership.
+
+    Rows are grouped by cluster, the surest first. Beyond 1,000 rows a bar is the mean of neighbouring rows.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+    y : array-like of shape (rows,), optional
+        The labels of the fit. A strip along the top then marks the labelled rows.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    names, clusters = names_of_clusters(estimator), estimator.labels_
+    n_rows = len(clusters)
+    labelled = encode_labels(y, n_rows)[1] != UNLABELLED
+    order = np.lexsort((-estimator.membership_[np.arange(n_rows), clusters], ~labelled, clusters))
+    edges = np.linspace(0, n_rows, min(n_rows, MOST_BARS) + 1).round().astype(int)
+
+    def bars(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values[order].astype(float), edges[:-1]) / np.diff(edges)
+
+    ax = prepare(ax, height_for(2 * len(names)))
+    for cluster, shares in enumerate(estimator.membership_.T):
+        floor = -cluster
+        ax.axhspan(floor, floor + BAR_HEIGHT, color=FAINT, alpha=0.45, linewidth=0, zorder=0)
+        ax.stairs(floor + BAR_HEIGHT * bars(shares), edges, baseline=floor, fill=True, color=colour(cluster))
+    ticks, lanes = list(BAR_HEIGHT / 2 - np.arange(len(names))), [literal(name) for name in names]
+    top = BAR_HEIGHT
+    if labelled.any():
+        thickness = min(0.5, 0.05 * len(names))
+        ax.stairs(1 + thickness * bars(labelled), edges, baseline=1, fill=True, color=INK)
+        ticks, lanes, top = [*ticks, 1 + thickness / 2], [*lanes, "(labelled)"], 1 + thickness
+    ax.vlines(np.bincount(clusters).cumsum()[:-1], 1 - len(names), top, color=INK, linewidth=0.4, alpha=0.5)
+    ax.set_yticks(ticks, lanes)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlim=(0, n_rows), ylim=(1 - len(names), top), xlabel="Rows, grouped by cluster")
+    ax.set_ylabel("Membership, 0 to 1")
+    return ax

@@ -1,0 +1,114 @@
+"""The rows in two dimensions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from scipy import sparse
+from sklearn.utils.extmath import randomized_svd
+
+from mixzoo.estimators.validation import UNLABELLED, encode_labels, feature_names
+from mixzoo.report.style import INK, add_legend, colour, literal, names_of_clusters, prepare
+
+MOST_POINTS = 5000
+LEAST_POINTS_A_CLUSTER = 30
+MARKERS = "osD"
+
+
+def plot_projection(estimator: Any, X: Any, y: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Scatter the rows of the fit on their first two principal components, coloured by cluster.
+
+    Features are standardised, categories become indicators, and a missing cell takes its column's mean.
+    One or two numeric features are drawn as they are, without the rows that lack them. Of a large table
+    about 5,000 rows are drawn, with some from every cluster. Discovered clusters are triangles, if there are
+    also known ones.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+    X : array-like of shape (rows, features)
+        The data of the fit.
+    y : array-like of shape (rows,), optional
+        The labels of the fit. Labelled rows then get a dark ring.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    names, rng = names_of_clusters(estimator), np.random.default_rng(0)
+    frame = as_frame(estimator, X)
+    if len(frame) != len(estimator.labels_):
+        raise ValueError(f"X has {len(frame)} rows, but the fit had {len(estimator.labels_)}. Pass its data.")
+    rows = _thin(estimator.labels_, rng)
+    clusters, labelled = estimator.labels_[rows], encode_labels(y, len(frame))[1][rows] != UNLABELLED
+    points, titles = _coordinates(frame.iloc[rows])
+
+    ax = prepare(ax, 5)
+    present = np.unique(clusters)
+    if len(titles) == 1:
+        lanes = np.searchsorted(present, clusters) + rng.uniform(-0.3, 0.3, len(rows))
+        points, titles = np.column_stack([points, -lanes]), [*titles, "Cluster"]
+        ax.set_yticks(-np.arange(len(present)), [literal(names[cluster]) for cluster in present])
+    area, handles = float(np.clip(9000 / len(rows), 6, 36)), []
+    for cluster in present:
+        inside = clusters == cluster
+        new = 0 < len(estimator.classes_) <= cluster
+        marker = "^" if new else MARKERS[cluster // 10 % len(MARKERS)]
+        ax.scatter(
+            *points[inside].T,
+            s=area * (1.3 if new else 1),
+            marker=marker,
+            color=colour(cluster),
+            edgecolors=np.where(labelled[inside], INK, "white").tolist(),
+            linewidths=np.where(labelled[inside], 1, 0.4) * area / 36,
+            alpha=0.88,
+            rasterized=len(rows) > 1500,
+        )
+        handles.append(Line2D([], [], color=colour(cluster), marker=marker, linestyle=""))
+    entries = [names[cluster] for cluster in present]
+    if labelled.any():
+        handles.append(Line2D([], [], color=INK, marker="o", markerfacecolor="none", linestyle=""))
+        entries.append("(labelled)")
+    add_legend(ax, handles, entries)
+    ax.set(xlabel=titles[0], ylabel=titles[1])
+    return ax
+
+
+def as_frame(estimator: Any, X: Any) -> pd.DataFrame:
+    if hasattr(X, "detach"):
+        X = X.detach().cpu().to_dense().numpy()
+    frame = pd.DataFrame(X.toarray() if sparse.issparse(X) else X).infer_objects()
+    return frame.set_axis(feature_names(estimator), axis="columns")
+
+
+def _thin(clusters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Positions of the rows to draw."""
+    share = np.maximum(MOST_POINTS / len(clusters), LEAST_POINTS_A_CLUSTER / np.bincount(clusters)[clusters])
+    return np.flatnonzero(rng.random(len(clusters)) < share)
+
+
+def _coordinates(frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """One or two coordinates for each row, and their titles."""
+    if frame.shape[1] <= 2 and all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
+        return frame.to_numpy(dtype=float, na_value=np.nan), [literal(name) for name in frame]
+    scores = _standardise(frame)
+    rank = min(2, *scores.shape)
+    left, singular, _ = randomized_svd(scores, rank, random_state=0)
+    shares = singular**2 / max(np.square(scores).sum(), np.finfo(float).tiny)
+    kept = 2 if rank == 2 and shares[1] > 1e-12 else 1
+    titles = [f"Principal component {at + 1} ({shares[at]:.0%} of variance)" for at in range(kept)]
+    return (left * singular)[:, :kept], titles
+
+
+def _standardise(frame: pd.DataFrame) -> np.ndarray:
+    numeric = frame.select_dtypes(["number", "bool"]).astype(float)
+    parts = [(numeric - numeric.mean()) / numeric.std().where(numeric.max() > numeric.min())]
+    for name in frame.columns.difference(numeric.columns, sort=False):
+        indicators = pd.get_dummies(frame[name], dtype=float).where(frame[name].notna(), axis=0)
+        # One scale for all levels, so that a category weighs as much as a number and rare levels do not rule.
+        parts.append((indicators - indicators.mean()) / (np.sqrt(indicators.var().sum()) or np.nan))
+    return np.nan_to_num(np.hstack(parts))
