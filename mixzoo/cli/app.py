@@ -9,6 +9,8 @@ import typer
 
 import mixzoo
 from mixzoo.cli.compare import compare
+from mixzoo.cli.fit import fit
+from mixzoo.cli.predict import predict
 from mixzoo.cli.select import select
 from mixzoo.cli.terminal import tell
 
@@ -19,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (compare, select):
+for command in (fit, predict, select, compare):
     app.command()(command)
 
 
@@ -43,17 +45,18 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    shown: set[str] = set()
+    # Commands find this list as their context's object, and copy it into their reports.
+    shown: list[str] = []
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
-            shown.add(str(message))
+            shown.append(str(message))
             tell(f"Warning: {message}")
 
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            app(arguments, prog_name="mixzoo")
+            app(arguments, prog_name="mixzoo", obj=shown)
     except SystemExit as stop:
         if stop.code == 130:
             tell("Interrupted.")

@@ -1,17 +1,24 @@
 """mixzoo compare"""
 
-from typing import Annotated
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 import mixzoo
-from mixzoo.cli.models import Modelling
+from mixzoo.cli.models import Modelling, Size
 from mixzoo.cli.options import Data, Reading, grouped
+from mixzoo.cli.output import Output
 from mixzoo.cli.terminal import show, show_table
 
 DECIMALS = {
     "bound": 2,
     "bound_se": 2,
+    "evidence": 2,
+    "evidence_se": 2,
+    "gap": 2,
+    "pareto_k": 2,
     "seconds": 2,
     "agreement": 3,
     "mean_error": 2,
@@ -24,11 +31,17 @@ DECIMALS = {
 
 @grouped
 def compare(
+    context: Context,
     data: Data,
     *,
-    size: Annotated[int | None, Option("-k", "--components", min=1, help="The number of components.")] = None,
+    output: Output,
+    size: Size = None,
     modelling: Modelling,
     methods: Annotated[str, Option(help="Which to run, separated by commas.")] = "cavi,svi,svi_auto,nuts",
+    evidence: Annotated[
+        bool | None,
+        Option("--evidence/--no-evidence", help="Estimate the log evidence. By default, with nuts."),
+    ] = None,
     svi_steps: Annotated[int | None, Option(help="Steps of each SVI run.")] = None,
     chains: Annotated[int | None, Option(help="NUTS chains.")] = None,
     warmup: Annotated[int | None, Option(help="Warm-up steps of each chain.")] = None,
@@ -39,9 +52,19 @@ def compare(
     ] = None,
     reading: Reading,
 ) -> None:
-    """Hold the closed-form fit against SVI and NUTS on the same model."""
+    """Hold the closed-form fit against SVI and NUTS on the same model.
+
+    With --out, also write comparison.csv, report.html and each method's posterior as NetCDF there.
+    """
+    modelling.check_pyro_model("compare")
+    chosen = list(dict.fromkeys(method.strip() for method in methods.split(",")))
+    output.check(
+        ["comparison.csv", "report.html", *(f"{method}.nc" for method in chosen)], data, reading.labels_file
+    )
     table = reading.read(data)
+    modelling.check_columns(table)
     given = {
+        "evidence": evidence,
         "svi_steps": svi_steps,
         "chains": chains,
         "warmup": warmup,
@@ -53,9 +76,29 @@ def compare(
         modelling.estimator(size),
         table.features,
         table.labels,
-        [method.strip() for method in methods.split(",")],
+        chosen,
         **{name: value for name, value in given.items() if value is not None},
     )
     show_table(result.table, DECIMALS)
     for note in result.notes:
-        show(note)
+        if note not in context.obj:
+            show(note)
+    if output.out is not None:
+        from mixzoo.io.results import write_csv, write_text
+        from mixzoo.report import comparison_report
+
+        report = comparison_report(result, table, title=Path(data).name, warnings=context.obj)
+        output.write(
+            {
+                "comparison.csv": partial(write_csv, result.table.reset_index(), digits=12),
+                "report.html": partial(write_text, report),
+                **{
+                    f"{method}.nc": partial(_write_netcdf, draws)
+                    for method, draws in result.posteriors.items()
+                },
+            }
+        )
+
+
+def _write_netcdf(posterior: Any, path: Path) -> None:
+    posterior.to_netcdf(str(path), engine="h5netcdf")

@@ -3,11 +3,19 @@
 import json
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import mixzoo
+
+if TYPE_CHECKING:
+    from mixzoo.io import Table
+
+Size = Annotated[
+    int | None,
+    Option("-k", "--components", min=1, help="The number of components; for bayesian and sesproc, the most."),
+]
 
 
 class ModelName(StrEnum):
@@ -15,14 +23,25 @@ class ModelName(StrEnum):
     gaussian = "gaussian"
     lpd = "lpd"
     sesproc = "sesproc"
+    kmeans = "kmeans"
+    hmrf_kmeans = "hmrf-kmeans"
 
 
-CLASSES = {"bayesian": "BayesianMixture", "gaussian": "GaussianMixture", "lpd": "LPD", "sesproc": "SeSProC"}
+CLASSES = {
+    "bayesian": "BayesianMixture",
+    "gaussian": "GaussianMixture",
+    "lpd": "LPD",
+    "sesproc": "SeSProC",
+    "kmeans": "ConstrainedKMeans",
+    "hmrf-kmeans": "HMRFKMeans",
+}
 
 
 @dataclass
 class Modelling:
-    model: Annotated[ModelName, Option(help="The model.")] = ModelName.bayesian
+    model: Annotated[ModelName, Option(metavar="NAME", help=f"One of {', '.join(CLASSES)}.")] = (
+        ModelName.bayesian
+    )
     method: Annotated[
         str | None, Option(help="For lpd: marginalized, vb, ml or map. For sesproc: ml or vb.")
     ] = None
@@ -35,7 +54,9 @@ class Modelling:
     weights: Annotated[
         str | None, Option(help="For bayesian: dirichlet_process, dirichlet or pitman_yor.")
     ] = None
-    supervision: Annotated[str | None, Option(help="For bayesian: label or hmrf.")] = None
+    supervision: Annotated[
+        str | None, Option(help="For bayesian: label or hmrf. For kmeans: label, must_link or seed.")
+    ] = None
     settings: Annotated[
         list[str] | None,
         Option("--set", metavar="NAME=VALUE", help="Any parameter of the estimator. Repeatable."),
@@ -45,13 +66,32 @@ class Modelling:
     def estimator(self, size: int | None = None) -> Any:
         estimator = getattr(mixzoo, CLASSES[self.model])(random_state=self.seed)
         named = ("method", "covariance_type", "emission", "weights", "supervision")
-        chosen = {estimator._size_parameter: size} | {name: getattr(self, name) for name in named}
+        chosen = {getattr(estimator, "_size_parameter", "n_components"): size} | {
+            name: getattr(self, name) for name in named
+        }
         chosen = {name: value for name, value in chosen.items() if value is not None}
         chosen.update(map(_parse_setting, self.settings or []))
         known = estimator.get_params(deep=False)
         for name in chosen.keys() - known.keys():
             raise ValueError(f"--model {self.model} has no setting {name!r}. It has {', '.join(known)}.")
         return estimator.set_params(**chosen)
+
+    def check_pyro_model(self, command: str) -> None:
+        if self.model in (ModelName.kmeans, ModelName.hmrf_kmeans):
+            raise ValueError(
+                f"{command} needs a probabilistic model, which --model {self.model} is not. "
+                "Use bayesian, gaussian, lpd or sesproc."
+            )
+
+    def check_columns(self, table: "Table") -> None:
+        from mixzoo.io.messages import listing
+
+        if table.categorical and self.model is not ModelName.bayesian:
+            raise ValueError(
+                f"--model {self.model} takes only numbers, but these columns are categorical: "
+                f"{listing(table.categorical)}. Use --model bayesian, or leave them out with --drop. "
+                "If one holds the labels, name it with --labels; if it holds numbers, with --numeric."
+            )
 
 
 def _parse_setting(text: str) -> tuple[str, Any]:

@@ -80,9 +80,9 @@ class Reading:
     ] = None
     skip_rows: Annotated[int, Option(min=0, help="Rows to skip above the table.")] = 0
 
-    def read(self, source: str) -> "Table":
+    def read(self, source: str, features: list[str] | None = None) -> "Table":
         from mixzoo.io import read_table
 
-        table = read_table(source, **asdict(self))
+        table = read_table(source, **asdict(self), features=features)
         tell(f"Read {source}: {table.describe()}")
         return table

@@ -1,20 +1,26 @@
 """mixzoo select"""
 
 import re
+from functools import partial
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 import mixzoo
+from mixzoo.cli.fit import FILES, fit_writers
 from mixzoo.cli.models import Modelling
 from mixzoo.cli.options import Data, Reading, grouped
+from mixzoo.cli.output import Output
 from mixzoo.cli.terminal import show, show_table
 
 
 @grouped
 def select(
+    context: Context,
     data: Data,
     *,
+    output: Output,
     sizes: Annotated[
         str, Option("-k", "--components", help="Numbers of components: 2:10 (both ends count) or 2,4,8.")
     ] = "1:8",
@@ -26,8 +32,14 @@ def select(
     jobs: Annotated[int | None, Option(help="Fits that run at once.")] = None,
     reading: Reading,
 ) -> None:
-    """Choose the number of components."""
+    """Choose the number of components.
+
+    With --out, also write selection.csv there, and for the best number the files of `mixzoo fit`.
+    """
+    modelling.check_pyro_model("select")
+    output.check(["selection.csv", *FILES], data, reading.labels_file)
     candidates, table = _parse_sizes(sizes), reading.read(data)
+    modelling.check_columns(table)
     result = mixzoo.select(
         modelling.estimator(),
         table.features,
@@ -39,6 +51,13 @@ def select(
     )
     show_table(result.table, {"score": 3, "spread": 3})
     show(f"Best by {result.criterion}: K={result.best}")
+    if output.out is not None:
+        from mixzoo.io.results import write_csv
+        from mixzoo.report import selection_report
+
+        report = selection_report(result, table, title=Path(data).name, warnings=context.obj)
+        scores = {"selection.csv": partial(write_csv, result.table.reset_index(), digits=12)}
+        output.write({**scores, **fit_writers(result.estimator, table, report, data, context.obj)})
 
 
 def _parse_sizes(text: str) -> list[int]:

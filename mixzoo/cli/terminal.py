@@ -21,6 +21,16 @@ def show(text: str) -> None:
     print(_plain(text))
 
 
+def show_csv(text: str) -> None:
+    """A pipe or file gets exactly what --out would write. A terminal gets no control characters."""
+    if sys.stdout.isatty():
+        show(text.removesuffix("\n"))
+    else:
+        # Line by line, as one large write to a closed pipe can end short without an error.
+        sys.stdout.buffer.writelines(text.encode(errors="replace").splitlines(keepends=True))
+        sys.stdout.buffer.flush()
+
+
 def tell(text: str) -> None:
     print(_plain(text), file=sys.stderr)
 

@@ -1,0 +1,74 @@
+"""mixzoo predict"""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import mixzoo
+from mixzoo.cli.options import Data, Reading, grouped
+from mixzoo.cli.output import Force, Output
+from mixzoo.cli.terminal import show_csv
+
+if TYPE_CHECKING:
+    from mixzoo.io import Table
+
+
+@grouped
+def predict(
+    model: Annotated[Path, Argument(metavar="MODEL", help="A saved model, such as results/model.mixzoo.")],
+    data: Data,
+    *,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="A CSV file to write, in place of standard output.")
+    ] = None,
+    force: Force = False,
+    reading: Reading,
+) -> None:
+    """Assign new rows to the clusters of a saved model.
+
+    Features are matched by name. Labels are copied to the result, and not used.
+    """
+    output = Output(out.parent if out else None, force)
+    output.check([out.name] if out else [], model, data, reading.labels_file)
+    if model.is_dir():
+        raise IsADirectoryError(f"{model} is a folder. Name the file, such as {model / 'model.mixzoo'}.")
+    estimator = mixzoo.load(model)
+
+    from mixzoo.io.results import predictions, to_csv, write_csv
+
+    read = _read_by_name if hasattr(estimator, "feature_names_in_") else _read_by_position
+    result = predictions(estimator, read(estimator, data, reading))
+    if out is None:
+        show_csv(to_csv(result))
+    else:
+        output.write({out.name: partial(write_csv, result)})
+
+
+def _read_by_name(estimator: Any, data: str, reading: Reading) -> "Table":
+    from mixzoo.io import match_features
+
+    names = list(estimator.feature_names_in_)
+    levels = estimator._columns.categories if hasattr(estimator, "_columns") else {}
+    # Levels that are floats came from a column of numbers, and only numbers will equal them.
+    categories = {
+        names[position]: known
+        for position, known in levels.items()
+        if not any(isinstance(level, float) for level in known)
+    }
+    table = replace(reading, categorical=list(categories)).read(data, features=names)
+    return match_features(table, names, categories)
+
+
+def _read_by_position(estimator: Any, data: str, reading: Reading) -> "Table":
+    table = reading.read(data)
+    if table.features.shape[1] != estimator.n_features_in_:
+        raise ValueError(
+            f"The model was fitted to {estimator.n_features_in_} features without names, but {data} has "
+            f"{table.features.shape[1]}. Choose the columns with --drop, --id or --labels."
+        )
+    warnings.warn("The model's features have no names, so columns are matched by position.", stacklevel=1)
+    return table
