@@ -14,6 +14,8 @@ _HOMES: dict[str, str] = {
     "LPD": "mixzoo.estimators.lpd",
     "SeSProC": "mixzoo.estimators.sesproc",
     "compare": "mixzoo.estimators.comparison",
+    "evidence": "mixzoo.estimators.evidence",
+    "load": "mixzoo.io.models",
     "select": "mixzoo.estimators.selection",
 }
 
@@ -25,6 +27,8 @@ __all__ = [
     "HMRFKMeans",
     "SeSProC",
     "compare",
+    "evidence",
+    "load",
     "select",
 ]
 

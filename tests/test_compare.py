@@ -14,7 +14,15 @@ from mixzoo.inference.unconstrained import Unconstrained
 from mixzoo.models.simplex import LogStickBreaking
 from tests.helpers import blobs, dataset
 
-QUICK = {"svi_steps": 20, "chains": 2, "warmup": 10, "draws": 10, "n_jobs": 1, "progress": False}
+QUICK = {
+    "evidence": 5,
+    "svi_steps": 20,
+    "chains": 2,
+    "warmup": 10,
+    "draws": 10,
+    "n_jobs": 1,
+    "progress": False,
+}
 
 
 @pytest.mark.parametrize("method", ["marginalized", "vb", "ml"])
@@ -28,9 +36,17 @@ def test_svi_in_the_same_family_reaches_the_same_bound(method):
 
 def test_nuts_finds_the_exact_posterior_of_a_known_precision():
     X = np.random.default_rng(0).normal(50, 4, (12, 2))
-    lpd = LPD(1, precision_prior=pyro.distributions.Gamma(1e4, 1e4), random_state=0)
+    lpd = LPD(1, priors={"precision": pyro.distributions.Gamma(1e4, 1e4)}, random_state=0)
     result = compare(
-        lpd, X, methods=["cavi", "nuts"], chains=2, warmup=150, draws=400, n_jobs=1, progress=False
+        lpd,
+        X,
+        methods=["cavi", "nuts"],
+        evidence=False,
+        chains=2,
+        warmup=150,
+        draws=400,
+        n_jobs=1,
+        progress=False,
     )
     mean = result.posteriors["nuts"].posterior["mean"].sel(component=0)
     exact_spread = X.std(0) / np.sqrt(13)

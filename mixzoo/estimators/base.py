@@ -15,6 +15,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.estimators.features import rank_features
+from mixzoo.estimators.saving import Saveable
 from mixzoo.estimators.validation import (
     UNLABELLED,
     check_count,
@@ -36,7 +37,7 @@ from mixzoo.models.rows import Rows, Units
 Restart = Callable[[], Fit]
 
 
-class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
+class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
     """A Pyro model and its closed-form guide behind scikit-learn's interface.
 
     A fitted estimator keeps the global factors, not the data. `_guide` builds a guide for any rows.
@@ -44,6 +45,7 @@ class ZooEstimator(ClusterMixin, BaseEstimator, ABC):
 
     _size_parameter: ClassVar[str] = "n_components"
 
+    why_no_elbo_: str | None
     n_init: int
     max_iter: int
     tol: float

@@ -1,6 +1,7 @@
 """The BayesianMixture estimator."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from mixzoo.estimators.mixture import (
     check_covariance_memory,
     gaussian_parameters,
 )
+from mixzoo.estimators.mixture_priors import with_priors
 from mixzoo.estimators.space import Space
 from mixzoo.estimators.validation import check_choice, check_count, check_positive, check_room, feature_names
 from mixzoo.guides.hmrf import Field
@@ -71,6 +73,10 @@ class BayesianMixture(MixtureEstimator):
         default 0.004 for each dimension under "auto", and otherwise 0.
     weight_concentration_prior, mean_prior, mean_precision_prior, degrees_of_freedom_prior, covariance_prior
         As in scikit-learn's ``BayesianGaussianMixture``, in the units of X.
+    priors : dict of Pyro distributions, optional
+        By parameter, for standardised features: "mean", "precision", "scale", "correlation", "rate",
+        "probabilities", "frequencies", "weights" or "concentration". A conjugate prior keeps its closed form
+        and any other takes gradient steps. The search runs under the default priors, and the final fit under these.
     search : bool, default=True
         With False, with ``init`` or with "hmrf" there are no moves and no cross-validation: only
         coordinate ascent on ``n_components`` components.
@@ -122,6 +128,7 @@ class BayesianMixture(MixtureEstimator):
         mean_precision_prior: float = 0.05,
         degrees_of_freedom_prior: float | None = None,
         covariance_prior: Any = None,
+        priors: Any = None,
         search: bool = True,
         init: Any = None,
         n_init: int = 1,
@@ -146,6 +153,7 @@ class BayesianMixture(MixtureEstimator):
         self.mean_precision_prior = mean_precision_prior
         self.degrees_of_freedom_prior = degrees_of_freedom_prior
         self.covariance_prior = covariance_prior
+        self.priors = priors
         self.search = search
         self.init = init
         self.n_init = n_init
@@ -215,24 +223,29 @@ class BayesianMixture(MixtureEstimator):
             size = max(size, rows.n_classes + SPARE_COMPONENTS)
         check_covariance_memory(self.covariance_type, size, len(self._columns.where("gaussian")))
         sample = subsample(rows, self._rng(0))
-        in_data_units = self.mean_prior is not None or self.covariance_prior is not None
+        about_columns = self.mean_prior is not None or self.covariance_prior is not None or bool(self.priors)
         self._space = Space.fit(
             self._columns,
             sample,
             len(rows),
-            "full" if in_data_units and self.covariance_type == "auto" else self.covariance_type,
+            "full" if about_columns and self.covariance_type == "auto" else self.covariance_type,
         )
         self._units = self._space.units
         blocks = make_blocks(self, self._space.modelled, self._space.transform(sample))
         self._family = Family(weights, blocks, make_supervision(self, rows, **pairs), size)
-        return self._space.transform(rows)
+        rows = self._space.transform(rows)
+        customised = with_priors(self._family, self.priors, rows)
+        if not self._searches:
+            self._family = customised
+        return rows
 
     @property
     def _searches(self) -> bool:
         return bool(self.search) and self.init is None and self.supervision == "label"
 
     def _search(self, rows: Rows) -> tuple[Fit, Restart]:
-        self._setting = None
+        trust = 1.0 if self.unlabelled_weight is None else self.unlabelled_weight
+        self.chosen_: dict[str, Any] = {"unlabelled_weight": trust} if rows.n_classes else {}
         if not self._searches:
             return super()._search(rows)
         fixed = (self.prior_strength, self.degrees_of_freedom_prior, self.covariance_prior)
@@ -240,15 +253,15 @@ class BayesianMixture(MixtureEstimator):
         options = Options(choose_strength, self.components_per_class, self.unlabelled_weight, self.n_init)
         with task("Fitting BayesianMixture", 1):
             chosen = plan(self._family, rows, options, self._seed)
-            fit = ascend(chosen.start(), self.max_iter, self.tol)
-        self._setting, self.restart_objectives_ = (
-            chosen.setting,
-            np.array(chosen.search_bounds or [fit.bound]),
-        )
-        return fit, chosen.start
+            self._family = with_priors(chosen.family, self.priors, rows)
+            start = partial(self._family.take_over, chosen.start) if self.priors else chosen.start
+            fit = ascend(start(), self.max_iter, self.tol)
+        self.chosen_ = chosen.choices
+        self.restart_objectives_ = np.array(chosen.search_bounds or [fit.bound])
+        return fit, start
 
     def _start(self, rows: Rows, index: int) -> Fit:
-        trust = 1.0 if self.unlabelled_weight is None or not rows.n_classes else self.unlabelled_weight
+        trust = self.chosen_.get("unlabelled_weight", 1.0)
         guide = self._family.guide(rows, self._family.size, row_weights(rows.labels, np.zeros(1), trust))
         membership = self._first_membership(rows, self._family.size, self._rng(index))
         return begin(guide, membership, lambda fit: self._family.retuned(fit, None))
@@ -264,12 +277,7 @@ class BayesianMixture(MixtureEstimator):
         self._describe(guide)
 
     def _describe(self, guide: MixtureGuide) -> None:
-        trust = self._setting.trust if self._setting else self.unlabelled_weight
-        self.chosen_: dict[str, Any] = {"n_components": guide.model.n_components}
-        if len(self.classes_):
-            self.chosen_["unlabelled_weight"] = 1.0 if trust is None else trust
-        if self._setting:
-            self.chosen_["components_per_class"] = self._setting.per_class
+        self.chosen_ = {"n_components": guide.model.n_components, **self.chosen_}
         if len(self._columns.where("gaussian")):
             block, q = guide.emitting()[0]
             emission: Any = block.emission

@@ -12,10 +12,13 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator, draw_seed
+from mixzoo.estimators.evidence import ANNEALED_DRAWS, ANNEALING_STEPS, distrust
 from mixzoo.estimators.validation import check_choice, check_count
+from mixzoo.guides.base import Guide
 from mixzoo.inference import posteriors
 from mixzoo.inference.comparison import METHODS, Contest, Run
 from mixzoo.inference.draws import batches, isolated
+from mixzoo.inference.evidence import annealed_evidence
 from mixzoo.inference.nuts import Sampler
 from mixzoo.inference.progress import show_progress
 from mixzoo.inference.svi import Schedule
@@ -26,6 +29,10 @@ __all__ = ["Comparison", "compare"]
 COLUMNS = [
     "bound",
     "bound_se",
+    "evidence",
+    "evidence_se",
+    "gap",
+    "pareto_k",
     "seconds",
     "agreement",
     "mean_error",
@@ -50,6 +57,8 @@ class Comparison:
         One row a method; NaN where a column does not apply to it.
 
         - ``bound``, ``bound_se``: the ELBO in the units of X, and its Monte Carlo standard error.
+        - ``evidence``, ``evidence_se``, ``gap``: the model's log evidence, and how far the bound lies below it.
+        - ``pareto_k``: below 0.7, the guide is good enough for importance sampling.
         - ``seconds``: from the shared start to the method's result.
         - ``agreement``: adjusted Rand index between its clustering and the closed form's.
         - ``mean_error``: root mean square error of its posterior means, in NUTS standard deviations.
@@ -78,6 +87,7 @@ def compare(
     y: Any = None,
     methods: Sequence[str] = METHODS,
     *,
+    evidence: bool | int | None = None,
     svi_steps: int = 1500,
     chains: int = 4,
     warmup: int = 200,
@@ -98,6 +108,8 @@ def compare(
     methods : sequence of str
         "cavi" is the closed form. "svi" optimises the same family from the same start, so it should reach
         the same bound. "svi_auto" (`AutoNormal`) and "nuts" work with the assignments summed out.
+    evidence : bool or int, optional
+        Whether to estimate the evidence, or with how many annealing steps. By default it goes with "nuts".
     svi_steps : int, default=1500
     chains, warmup, draws, max_tree_depth : int
         For NUTS. The other methods are summarised from ``chains * draws`` draws as well.
@@ -113,7 +125,8 @@ def compare(
     Warns
     -----
     ConvergenceWarning
-        If R-hat exceeds 1.05, the effective sample size is below 100, or NUTS diverged.
+        If R-hat exceeds 1.05, the effective sample size is below 100, or NUTS diverged, and if the evidence
+        estimate cannot be trusted.
     """
     check_zoo_estimator(estimator, "compare")
     methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
@@ -127,6 +140,7 @@ def compare(
     }.items():
         check_count(name, value)
     check_count("draws", draws, 8)
+    check_count("evidence", int(evidence or 0), 0)
     fitted = clone(estimator)
     if fitted.random_state is None:
         fitted.set_params(random_state=random_state)
@@ -139,22 +153,47 @@ def compare(
         contest = Contest(
             guide, restart, fitted.max_iter, fitted.tol, Schedule(svi_steps), sampler, chains * draws, seed
         )
-        runs = contest.run(methods)
+        possible, notes = _applicable(methods, guide)
+        runs, estimate = contest.run(possible), None
+        wanted = "nuts" in methods if evidence is None else evidence
         with isolated(seed):
             objects = {method: _to_arviz(run, fitted._coordinates()) for method, run in runs.items()}
+            if wanted and not guide.not_a_bound and not guide.model.coupled:
+                estimate = annealed_evidence(
+                    guide, ANNEALED_DRAWS, ANNEALING_STEPS if wanted is True else int(wanted)
+                )
 
-    table = pd.DataFrame(
-        [run.figures for run in runs.values()], pd.Index(runs, name="method"), COLUMNS, dtype=float
-    )
-    notes = []
-    if reason := guide.not_a_bound:
-        notes.append(f"'bound' is the method's objective and no bound on the evidence: {reason}.")
-    if guide.model.flat and "nuts" in runs:
-        notes.append("Maximum likelihood has no posterior, so NUTS ran under the model's default priors.")
-    if "nuts" in runs and (doubt := _doubt_nuts(runs["nuts"].figures)):
+    figures = [runs[method].figures if method in runs else {} for method in methods]
+    table = pd.DataFrame(figures, pd.Index(methods, name="method"), COLUMNS, dtype=float)
+    doubts = [_doubt_nuts(runs["nuts"].figures)] if "nuts" in runs else []
+    if estimate is not None:
+        table["evidence"], table["evidence_se"] = estimate.value, estimate.standard_error
+        table["gap"] = estimate.value - table["bound"]
+        notes.append(
+            f"Of each gap, {estimate.labellings:.2f} nats are equivalent labellings that no one-mode guide covers."
+        )
+        doubts.append(distrust(estimate) if estimate.doubt else None)
+    if guide.not_a_bound:
+        notes.append(f"'bound' is the method's objective and no bound on the evidence: {guide.not_a_bound}.")
+    elif fitted.why_no_elbo_:
+        notes.append(f"The figures are not about X: {fitted.why_no_elbo_}.")
+    for doubt in filter(None, doubts):
         notes.append(doubt)
         warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
     return Comparison(table, objects, fitted, notes)
+
+
+def _applicable(methods: list[str], guide: Guide) -> tuple[list[str], list[str]]:
+    """The methods that can run on this model, and notes on them."""
+    if guide.model.coupled:
+        able = ("cavi",) if guide.not_a_bound else ("cavi", "svi")
+        left = [method for method in methods if method not in able]
+        notes = [f"{', '.join(left)} cannot run: {guide.model.coupled}."] if left else []
+        return [method for method in methods if method in able], notes
+    twin = guide.model.flat and "nuts" in methods
+    return methods, [
+        "Maximum likelihood has no posterior, so NUTS ran under the model's default priors."
+    ] if twin else []
 
 
 def _doubt_nuts(figures: dict[str, float]) -> str | None:

@@ -15,6 +15,7 @@ from mixzoo.guides.hmrf import Potts, SymmetricKL
 from mixzoo.guides.supervision import LabelFeature, Supervision
 from mixzoo.guides.weights import DirichletProcess, DirichletWeights, PitmanYor, Weights
 from mixzoo.models.mixture import Block
+from mixzoo.models.priors import gamma
 from mixzoo.models.rows import Rows, Units
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ def make_blocks(settings: "BayesianMixture", columns: Columns, sample: Rows) -> 
     if len(at := columns.where("poisson")):
         # The prior's mean is the column's, so that it is as weak for counts of thousands as of units.
         mean = (sample.x[:, at].sum(0) + 1) / (sample.observed[:, at].sum(0) + 1)
-        found["poisson"] = Poisson(1.0, 1 / mean), at
+        found["poisson"] = Poisson(gamma(1.0, 1 / mean)), at
     if len(at := columns.where("multinomial")):
         found["multinomial"] = Multinomial(), at
     levels = {position: max(len(values), 2) for position, values in columns.categories.items()}

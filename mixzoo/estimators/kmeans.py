@@ -21,6 +21,7 @@ from mixzoo.classical.hmrf import hmrf_kmeans
 from mixzoo.classical.kmeans import squared_distances
 from mixzoo.classical.links import Links
 from mixzoo.estimators.constraints import check_pairs
+from mixzoo.estimators.saving import Saveable
 from mixzoo.estimators.validation import (
     UNLABELLED,
     check_choice,
@@ -42,7 +43,7 @@ class _Run(NamedTuple):
     converged: bool
 
 
-class _LinkedKMeans(ClusterMixin, BaseEstimator, ABC):
+class _LinkedKMeans(Saveable, ClusterMixin, BaseEstimator, ABC):
     """Restarts, convergence and prediction. A subclass supplies the iterations."""
 
     n_components: int

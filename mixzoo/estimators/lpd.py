@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.estimators.base import Restart, ZooEstimator
 from mixzoo.estimators.memory import check_memory
-from mixzoo.estimators.priors import check_prior
+from mixzoo.estimators.priors import check_priors
 from mixzoo.estimators.validation import check_choice, check_count, check_positive, check_room, feature_names
 from mixzoo.guides.base import Guide
 from mixzoo.guides.factors import map_parameters
@@ -23,7 +23,7 @@ from mixzoo.inference.held_out import TEMPERATURES, row_log_density, settle_prop
 from mixzoo.inference.starts import kmeans_start
 from mixzoo.inference.threads import serial_libraries
 from mixzoo.models.lpd import LPDModel
-from mixzoo.models.priors import gamma, normal, tensor
+from mixzoo.models.priors import gamma, precision_from_scale, tensor
 from mixzoo.models.rows import Rows
 
 __all__ = ["LPD"]
@@ -49,9 +49,9 @@ class LPD(ZooEstimator):
         estimates without or with priors (Li, Ying and Campbell).
     alpha : float or array of shape (n_components,), optional
         The Dirichlet concentration of the blends. It is learned unless given.
-    mean_prior, precision_prior : Pyro distribution, optional
-        Priors on the standardised scale. The defaults are Normal(0, 1) and Gamma(20, 20), or
-        Gamma(1, 0.1) for "map". "ml" uses neither.
+    priors : dict of Pyro distributions, optional
+        On "mean", and on "precision" or "scale", for standardised features. The defaults are Normal(0, 1) and
+        a Gamma(20, 20) precision, or Gamma(1, 0.1) for "map". Other families take gradient steps.
     expansion : {"conditioned", "paper"}, default="conditioned"
         How "marginalized" approximates its E-step. "paper" is equation 11 of Ying et al.; the default
         treats a count of 0 exactly, which matters once alpha is below about 0.3.
@@ -94,8 +94,7 @@ class LPD(ZooEstimator):
         method: str = "marginalized",
         *,
         alpha: Any = None,
-        mean_prior: Any = None,
-        precision_prior: Any = None,
+        priors: Any = None,
         expansion: str = "conditioned",
         min_variance: float = 1e-3,
         n_init: int = 4,
@@ -107,8 +106,7 @@ class LPD(ZooEstimator):
         self.n_components = n_components
         self.method = method
         self.alpha = alpha
-        self.mean_prior = mean_prior
-        self.precision_prior = precision_prior
+        self.priors = priors
         self.expansion = expansion
         self.min_variance = min_variance
         self.n_init = n_init
@@ -133,14 +131,14 @@ class LPD(ZooEstimator):
         return self._new_guide(rows, self.method, self.alpha_)
 
     def _new_guide(self, rows: Rows, method: str, alpha: Any) -> LPDGuide:
-        precision_prior = gamma(1.0, 0.1) if method == "map" else gamma(20.0, 20.0)
-        model = LPDModel(
-            rows,
-            tensor(np.full(self.n_components, alpha)),
-            check_prior("mean_prior", self.mean_prior, normal(0.0, 1.0)),
-            check_prior("precision_prior", self.precision_prior, precision_prior),
-            flat=method == "ml",
+        priors = check_priors(self.priors, () if method == "ml" else ("mean", "precision", "scale"))
+        model = LPDModel(rows, tensor(np.full(self.n_components, alpha)), flat=method == "ml")
+        model.mean_prior = priors.get("mean", model.mean_prior)
+        model.precision_prior = priors.get(
+            "precision", gamma(1.0, 0.1) if method == "map" else model.precision_prior
         )
+        if "scale" in priors:
+            model.precision_prior = precision_from_scale(priors["scale"])
         learn = self.alpha is None
         if method == "marginalized":
             return MarginalizedLPD(model, learn, paper_expansion=self.expansion == "paper")
@@ -189,7 +187,7 @@ class LPD(ZooEstimator):
         guide, model, units = fit.guide, fit.guide.model, self._units
         counts = model.block_totals(fit.stats.tally[:, 0])
         blend = _blend(guide.concentration + counts)
-        weights = blend[model.block].mean(0)
+        weights = blend[model.block.numpy()].mean(0)
         order, self.component_cluster_ = _match_processes(blend[: len(self.classes_)], weights)
 
         self._factors = {
@@ -204,7 +202,7 @@ class LPD(ZooEstimator):
         self.means_ = units.restore(mean.mean.T).numpy()
         self.variances_ = (1 / precision.mean + mean.variance).T.numpy() * units.scale**2
         self.alpha_, self.weights_ = guide.concentration[order].numpy(), weights[order]
-        self.membership_ = self._by_cluster(blend[:, order][model.block])
+        self.membership_ = self._by_cluster(blend[:, order][model.block.numpy()])
 
     def _fitted_guide(self, rows: Rows) -> Guide:
         guide = super()._fitted_guide(rows)

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.estimators.base import Restart
 from mixzoo.estimators.mixture import MixtureEstimator
+from mixzoo.estimators.priors import check_priors
 from mixzoo.estimators.validation import check_choice, check_count, check_positive, feature_names
 from mixzoo.guides.sesproc import PointSubspace, Subspace
 from mixzoo.guides.supervision import FixedClasses
@@ -45,6 +46,8 @@ class SeSProC(MixtureEstimator):
         Whether each component has its own Gaussian for a feature's irrelevant cells, as in the paper.
     min_variance : float, default=1e-3
         For "ml", the least variance of a Gaussian, as a share of the feature's.
+    priors : dict, optional
+        For "vb", ``{"relevance": Beta(a, b)}``. The default is Beta(1, 3).
     n_init : int, default=1
         Searches. The best by the criterion wins.
     max_iter : int, default=500
@@ -83,6 +86,7 @@ class SeSProC(MixtureEstimator):
         criterion: str = "bic",
         irrelevant: str = "component",
         min_variance: float = 1e-3,
+        priors: Any = None,
         n_init: int = 1,
         max_iter: int = 500,
         tol: float = 3e-5,
@@ -94,6 +98,7 @@ class SeSProC(MixtureEstimator):
         self.criterion = criterion
         self.irrelevant = irrelevant
         self.min_variance = min_variance
+        self.priors = priors
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
@@ -114,7 +119,9 @@ class SeSProC(MixtureEstimator):
                 f"y has {rows.n_classes} classes, more than max_components={self.max_components}. Raise max_components."
             )
         shared, ml = self.irrelevant == "shared", self.method == "ml"
-        emission = PointSubspace(shared, self.min_variance) if ml else Subspace(shared)
+        emission = PointSubspace(shared, min_variance=self.min_variance) if ml else Subspace(shared)
+        for beta in check_priors(self.priors, () if ml else ("relevance",)).values():
+            emission.beta = float(beta.concentration0), float(beta.concentration1)
         weights = PointWeights() if ml else DirichletWeights(1.0)
         self._family = Family(
             weights, (Block(emission),), FixedClasses(rows.n_classes), self.max_components, flat=ml

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
+import torch
 from torch import Tensor
 
 from mixzoo.guides.factors import Factors, Point
@@ -12,7 +13,7 @@ from mixzoo.guides.statistics import Statistics
 from mixzoo.models.base import Model
 from mixzoo.models.rows import Rows
 
-__all__ = ["Guide", "Local", "PyroProgram"]
+__all__ = ["Guide", "Local", "PyroProgram", "Term"]
 
 # Probabilities of the discrete sites by name, rows on the first axis and outcomes on the last.
 Local = dict[str, Tensor]
@@ -20,6 +21,14 @@ PyroProgram = Callable[[], None]
 
 M = TypeVar("M", bound=Model)
 S = TypeVar("S", bound=Statistics)
+
+
+class Term(NamedTuple):
+    """What some sites cost the bound, so that a check can tell which term of it is wrong."""
+
+    name: str
+    sites: tuple[str, ...]
+    divergence: Tensor | float  # the expectation of log q - log p over those sites
 
 
 class Guide(ABC, Generic[M, S]):
@@ -43,12 +52,18 @@ class Guide(ABC, Generic[M, S]):
     def statistics(self, rows: Rows, local: Local) -> S:
         """All that the updates and the bound need to know of these rows."""
 
-    @abstractmethod
     def assigned(self, rows: Rows, membership: Tensor) -> S:
         """Statistics to start from, with whole rows shared out as ``membership`` (rows, components) says."""
+        return self.statistics(rows, {"component": membership})
 
     def local_step(self, rows: Rows) -> S:
         return self.statistics(rows, self.responsibilities(rows))
+
+    def possible(self) -> Local:
+        """Like `responsibilities` of all rows, but above 0 wherever the model allows the outcome."""
+        return {
+            name: torch.ones_like(share) for name, share in self.responsibilities(self.model.rows).items()
+        }
 
     def before_sweep(self) -> None:
         """Prepare for a local step over all rows."""
@@ -75,6 +90,10 @@ class Guide(ABC, Generic[M, S]):
     @abstractmethod
     def bound(self, stats: S) -> Tensor:
         """Pyro's ELBO for this guide, in closed form and with every constant."""
+
+    def divergences(self) -> list[Term]:
+        """The terms that `bound` subtracts for its factors. Listing them is optional."""
+        return []
 
     def objective(self, stats: S) -> Tensor:
         """What the loop watches for convergence."""

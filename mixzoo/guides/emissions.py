@@ -1,7 +1,7 @@
 """Closed-form updates of emissions: the base class, and those of discrete data."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from pyro.distributions import Dirichlet, Gamma
@@ -12,6 +12,7 @@ from mixzoo.guides.factors import Factors, expected_log
 from mixzoo.guides.parts import Derivation
 from mixzoo.models.base import Parameters
 from mixzoo.models.emissions import CategoricalStory, EmissionStory, MultinomialStory, PoissonStory
+from mixzoo.models.priors import gamma
 
 __all__ = ["Categorical", "Emission", "Multinomial", "Poisson", "Totals"]
 
@@ -107,6 +108,14 @@ class Emission(EmissionStory, Derivation):
 
 
 class Poisson(PoissonStory, Emission):
+    conjugate: ClassVar = {"rate": Gamma}
+
+    def conjugate_priors(self, shape: tuple[int, ...]) -> Factors:
+        return {"rate": gamma(1.0, 0.1).expand(shape)}
+
+    def start(self, prior: Factors) -> Factors:
+        return self.conjugate_priors(prior["rate"].batch_shape)
+
     def statistics(self, x: Tensor) -> Sequence[Tensor]:
         return torch.ones_like(x), x
 

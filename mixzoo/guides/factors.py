@@ -11,11 +11,15 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
+from mixzoo.guides.quadrature import expectation
 from mixzoo.models.parts import Factors
 
 __all__ = ["Factors", "Point", "divergence", "entropy", "expected_log", "map_parameters"]
 
 T = TypeVar("T")
+
+# Other forms of a parameter that torch lists too.
+_REDUNDANT = ("covariance_matrix", "precision_matrix", "probs")
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -54,7 +58,16 @@ def divergence(factor: TorchDistribution, prior: TorchDistribution) -> Tensor:
         after, before = torch.broadcast_tensors(factor.concentration, prior.concentration)
         entries = torch.addcmul(before.lgamma() - after.lgamma(), after - before, expected_log(factor))
         return entries.sum() + (after.sum(-1).lgamma() - before.sum(-1).lgamma()).sum()
-    return torch.distributions.kl_divergence(factor, prior).sum()
+    try:
+        return torch.distributions.kl_divergence(factor, prior).sum()
+    except NotImplementedError:
+        return -(factor.entropy() + expectation(factor, prior.log_prob)).sum()
+
+
+def arguments(distribution: Any) -> dict[str, Any]:
+    """What a distribution's constructor needs to build it again."""
+    names = [name for name in distribution.arg_constraints if name not in _REDUNDANT]
+    return {name: getattr(distribution, name) for name in (*names, "dim") if hasattr(distribution, name)}
 
 
 def map_parameters(
@@ -63,11 +76,11 @@ def map_parameters(
     """A factor of the same family with each parameter replaced by ``change(name, value, constraint)``."""
     if isinstance(factor, Point):
         return Point(change("value", factor.v, factor.domain), factor.domain)
-    arguments = {
-        name: change(name, getattr(factor, name), domain) for name, domain in factor.arg_constraints.items()
-    }
     family: Any = type(factor)
-    return family(**arguments, validate_args=False)
+    changed = {
+        name: change(name, value, factor.arg_constraints[name]) for name, value in arguments(factor).items()
+    }
+    return family(**changed, validate_args=False)
 
 
 def remembered(method: Callable[[Any, Factors], T]) -> Callable[[Any, Factors], T]:

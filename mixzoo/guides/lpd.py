@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import pyro
@@ -14,9 +15,11 @@ import torch
 from pyro.distributions import Categorical, Dirichlet, Gamma, Normal, constraints
 from torch import Tensor
 
-from mixzoo.guides.base import Guide, Local
+from mixzoo.guides.base import Guide, Local, Term
 from mixzoo.guides.dirichlet import DOMAIN, fit_concentration
 from mixzoo.guides.factors import LOG_2PI, Point, divergence, entropy, expected_log
+from mixzoo.guides.gradients import GRADIENT_STEPS, climb
+from mixzoo.guides.normal_gamma import mean_given_precision, precision_given_mean
 from mixzoo.guides.statistics import Statistics
 from mixzoo.models.lpd import LPDModel
 from mixzoo.models.rows import Rows
@@ -106,9 +109,30 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
 
     def updates(self) -> dict[str, Update]:
         updates: dict[str, Update] = {"mean": self.update_mean, "precision": self.update_precision}
-        return updates | self.mixing_updates()
+        return (
+            updates
+            | {name: partial(climb, self, name) for name in self.without_closed_form}
+            | self.mixing_updates()
+        )
+
+    @property
+    def without_closed_form(self) -> list[str]:
+        conjugate = {
+            "mean": isinstance(self.model.mean_prior, Normal),
+            "precision": isinstance(self.model.precision_prior, Gamma),
+        }
+        return [name for name, closed in conjugate.items() if not closed]
+
+    @property
+    def approximate(self) -> dict[str, str]:
+        return dict.fromkeys(self.without_closed_form, GRADIENT_STEPS)
 
     def initialise(self, stats: LPDStatistics) -> None:
+        if self.without_closed_form:
+            # The closed form under the default priors finds the start for the gradient steps.
+            twin = copy(self)
+            twin.model = LPDModel(self.model.rows, self.concentration)
+            twin.initialise(stats)
         # Alpha waits: rows that start whole in one process would drive it to 0, where they stay whole.
         for name, update in self.updates().items():
             if name != "concentration":
@@ -118,18 +142,16 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
         return {"concentration": self.update_concentration} if "concentration" in self.factors else {}
 
     def update_mean(self, stats: LPDStatistics) -> None:
-        """Ying et al. (2008), equations 12 and 13."""
-        prior, noise_precision = self.model.mean_prior, self.factors["precision"].mean
-        precision = 1 / prior.variance + noise_precision * stats.count
-        location = (prior.mean / prior.variance + noise_precision * stats.total) / precision
-        self.factors["mean"] = Normal(location, precision.rsqrt(), validate_args=False)
+        self.factors["mean"] = mean_given_precision(
+            self.model.mean_prior, self.factors["precision"].mean, stats.count, stats.total
+        )
 
     def update_precision(self, stats: LPDStatistics) -> None:
-        """Ying et al. (2008), equations 14 and 15, whose b is 1 / rate."""
-        prior, mean = self.model.precision_prior, self.factors["mean"]
-        shape = prior.concentration + stats.count / 2
-        rate = prior.rate + (stats.scatter(mean.mean) + stats.count * mean.variance) / 2
-        self.factors["precision"] = Gamma(shape, rate, validate_args=False)
+        mean = self.factors["mean"]
+        expected_scatter = stats.scatter(mean.mean) + stats.count * mean.variance
+        self.factors["precision"] = precision_given_mean(
+            self.model.precision_prior, stats.count, expected_scatter
+        )
 
     def update_concentration(self, stats: LPDStatistics) -> None:
         alpha = fit_concentration(self.concentration, self.expected_log_proportions().mean(0))
@@ -139,15 +161,20 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
     def expected_log_proportions(self) -> Tensor:
         """(blocks, processes)"""
 
+    def divergences(self) -> list[Term]:
+        priors = (
+            {}
+            if self.model.flat
+            else {"mean": self.model.mean_prior, "precision": self.model.precision_prior}
+        )
+        return [Term(name, (name,), divergence(self.factors[name], prior)) for name, prior in priors.items()]
+
     def bound_given_assignments(self, stats: LPDStatistics) -> Tensor:
         """Every term of the bound but E[log p(z)]."""
         constant, half_precision, mean = self.cell_density()
         constant = constant - self.model.rows.units.log_scale[:, None]
-        bound = (constant * stats.count - half_precision * stats.scatter(mean)).sum() + stats.entropy
-        if self.model.flat:
-            return bound
-        bound = bound - divergence(self.factors["mean"], self.model.mean_prior)
-        return bound - divergence(self.factors["precision"], self.model.precision_prior)
+        likelihood = (constant * stats.count - half_precision * stats.scatter(mean)).sum()
+        return likelihood + stats.entropy - sum(term.divergence for term in self.divergences())
 
     def draw_processes(self, local: Local) -> Tensor:
         """Sample the means, the precisions and each cell's process."""
@@ -187,12 +214,16 @@ class VariationalLPD(LPDGuide):
     def expected_log_proportions(self) -> Tensor:
         return expected_log(self.factors["proportions"])
 
+    def divergences(self) -> list[Term]:
+        prior = Dirichlet(self.concentration, validate_args=False)
+        return [
+            *super().divergences(),
+            Term("proportions", ("proportions",), divergence(self.factors["proportions"], prior)),
+        ]
+
     def bound(self, stats: LPDStatistics) -> Tensor:
         assignments = (self.model.block_totals(stats.tally[:, 0]) * self.expected_log_proportions()).sum()
-        prior = Dirichlet(self.concentration, validate_args=False)
-        return (
-            self.bound_given_assignments(stats) + assignments - divergence(self.factors["proportions"], prior)
-        )
+        return self.bound_given_assignments(stats) + assignments
 
     def draw(self, local: Local) -> None:
         with self.model.blocks():

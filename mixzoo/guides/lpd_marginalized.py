@@ -65,7 +65,7 @@ class MarginalizedLPD(LPDGuide):
     @property
     def approximate(self) -> dict[str, str]:
         reason = "expands an expectation over the counts to second order"
-        return {"process": reason, "concentration": reason}
+        return super().approximate | {"process": reason, "concentration": reason}
 
     def responsibilities(self, rows: Rows) -> Local:
         return {

@@ -9,13 +9,15 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 import pyro
 import torch
+from pyro import poutine
 from pyro.distributions import Categorical
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mixzoo.guides.base import Guide, Local, PyroProgram
+from mixzoo.guides.base import Guide, Local, PyroProgram, Term
 from mixzoo.guides.emissions import Emission
 from mixzoo.guides.factors import Factors
+from mixzoo.guides.gradients import GRADIENT_STEPS, climb
 from mixzoo.guides.parts import Derivation
 from mixzoo.guides.statistics import Statistics
 from mixzoo.guides.supervision import Supervision
@@ -127,8 +129,8 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         sums, constants = zip(*totals, strict=True)
         return MixtureStatistics(counts, sums, sum(constants, constant), share[self.supervision.linked(rows)])
 
-    def assigned(self, rows: Rows, membership: Tensor) -> MixtureStatistics:
-        return self.statistics(rows, {"component": membership})
+    def possible(self) -> Local:
+        return {"component": self.supervision.restrict(self.model.rows, super().possible()["component"])}
 
     def before_sweep(self) -> None:
         def logits(index: np.ndarray) -> Tensor:
@@ -158,8 +160,12 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         }
 
     def _update(self, seat: Seat, name: str, stats: MixtureStatistics) -> None:
-        optimal = seat.part.update(seat.prior, self.own(seat), *seat.totals(stats))
-        self.factors[seat.prefix + name] = optimal[name]
+        if name in seat.part.without_closed_form(seat.prior):
+            climb(self, seat.prefix + name, stats)
+        else:
+            self.factors[seat.prefix + name] = seat.part.update(
+                seat.prior, self.own(seat), *seat.totals(stats)
+            )[name]
 
     def global_step(self, stats: MixtureStatistics) -> None:
         for seat in self.seats:
@@ -169,6 +175,28 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
             else:
                 for name in seat.names:
                     self._update(seat, name, stats)
+
+    def initialise(self, stats: MixtureStatistics) -> None:
+        for seat in self.seats:
+            if seat.part.without_closed_form(seat.prior):
+                stand_ins = seat.part.conjugate_priors(next(iter(seat.prior.values())).batch_shape)
+                for name in seat.names * 2:
+                    self.factors[seat.prefix + name] = seat.part.update(
+                        stand_ins, self.own(seat), *seat.totals(stats)
+                    )[name]
+        self.global_step(stats)
+
+    @property
+    def approximate(self) -> dict[str, str]:
+        stepped = (
+            seat.prefix + name for seat in self.seats for name in seat.part.without_closed_form(seat.prior)
+        )
+        turns = (
+            {"component": "moves linked rows in turns"}
+            if len(self.supervision.linked(self.model.rows))
+            else {}
+        )
+        return dict.fromkeys(stepped, GRADIENT_STEPS) | turns
 
     # The bound
 
@@ -181,6 +209,15 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         if self.model.flat:
             return bound
         return bound - sum(seat.part.divergence(seat.prior, self.own(seat)) for seat in self.seats)
+
+    def divergences(self) -> list[Term]:
+        terms = []
+        for seat in self.seats:
+            if seat.names and not self.model.flat:
+                sites = poutine.trace(seat.part.draw).get_trace(self.own(seat), seat.prefix).stochastic_nodes
+                name = ", ".join(seat.prefix + name for name in seat.names)
+                terms.append(Term(name, tuple(sites), seat.part.divergence(seat.prior, self.own(seat))))
+        return terms
 
     # The Pyro guide
 

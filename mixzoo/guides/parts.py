@@ -1,6 +1,6 @@
 """The variational side of a mixture's parts."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -18,18 +18,28 @@ class Derivation(Part):
 
     # Whether no factor's optimum depends on another of the part's factors, so that one call updates them all.
     separable = False
+    # For a factor whose prior the user may choose, the family under which `update` can give it.
+    conjugate: ClassVar[dict[str, type]] = {}
 
     def start(self, prior: Factors) -> Factors:
         """The factors before any data, which also fixes their families."""
         return dict(prior)
 
     def update(self, prior: Factors, q: Factors, *totals: Any) -> Factors:
-        """Each factor's optimum given the others. A factor that is left out takes gradient steps."""
+        """Each factor's optimum given the others, as far as it has a closed form."""
+        return {}
+
+    def conjugate_priors(self, shape: tuple[int, ...]) -> Factors:
+        """Stand-ins for any priors that are not conjugate, under which the closed form finds a start."""
         return {}
 
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
         """KL(q, prior)"""
         return sum(divergence(q[name], prior[name]) for name in q)
+
+    def without_closed_form(self, prior: Factors) -> list[str]:
+        """The factors that take gradient steps."""
+        return [name for name, family in self.conjugate.items() if not isinstance(prior[name], family)]
 
     def draw(self, q: Factors, prefix: str = "") -> None:
         sample_factors(q, prefix)

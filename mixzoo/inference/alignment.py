@@ -7,10 +7,11 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from mixzoo.inference.draws import batches
+from mixzoo.guides.base import Guide
+from mixzoo.inference.draws import batches, draw_parameters
 from mixzoo.models.base import Model, Parameters, Variable
 
-__all__ = ["Aligned", "align"]
+__all__ = ["Aligned", "align", "guide_membership"]
 
 
 class Aligned(NamedTuple):
@@ -39,6 +40,12 @@ def align(model: Model, draws: Parameters, reference: Tensor | None) -> Aligned:
     order = torch.cat(orders)
     variables = {name: _reorder(variable, order) for name, variable in model.variables(draws).items()}
     return Aligned(variables, total / len(order))
+
+
+def guide_membership(guide: Guide) -> Tensor:
+    """(rows, components): the clustering that everything else is matched to."""
+    model = guide.fitted_model()
+    return align(model, draw_parameters(model, guide, 200), None).membership
 
 
 def _reorder(variable: Variable, order: Tensor) -> Variable:

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, takewhile
+from operator import gt
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +27,9 @@ LEVEL = 0.025  # of the test for too few labelled rows
 FOLDS = 5
 STAGES = (3, 7)
 
-# Distrusting the unlabelled rows gives up the bound, so it has to win by this much Brier score a row.
-PRICE_OF_DISTRUST = 0.005
+# The first setting is the plainest, and has a true bound. Another has to beat its Brier score by this much,
+# where a wholly wrong row scores 2: among few labels, smaller differences are noise.
+MARGIN = 3.0
 
 
 def discover(state: State) -> Tensor:
@@ -110,13 +114,16 @@ class Anchoring:
         if len(settings) == 1 or not len(labelled):
             return settings[0]
         folds = [labelled[start::FOLDS] for start in range(min(FOLDS, len(labelled)))]
-        scores = []
+        best, to_beat = settings[0], np.inf
         with task("Cross-validating", len(settings)) as report:
-            for setting in settings:
-                score = sum(self._brier(fold, setting) for fold in folds) / len(labelled)
-                scores.append(score + PRICE_OF_DISTRUST * (setting.trust < 1))
-                report(len(scores))
-        return settings[int(np.argmin(np.round(scores, 9)))]
+            for index, setting in enumerate(settings):
+                # Scores only grow, so a setting is dropped at the fold where it falls behind.
+                totals = accumulate((self._brier(fold, setting) for fold in folds), initial=0.0)
+                ahead = list(takewhile(partial(gt, to_beat), totals))
+                if len(ahead) > len(folds):
+                    best, to_beat = setting, ahead[-1] - (1e-9 if index else MARGIN)
+                report(index + 1)
+        return best
 
     def _brier(self, fold: np.ndarray, setting: Setting) -> float:
         labels = self.rows.labels.copy()

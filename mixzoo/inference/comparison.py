@@ -11,9 +11,10 @@ from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
 
 from mixzoo.guides.base import Guide
-from mixzoo.inference.alignment import Aligned, align
+from mixzoo.inference.alignment import Aligned, align, guide_membership
 from mixzoo.inference.ascent import Fit, ascend
-from mixzoo.inference.draws import draw_parameters, isolated, log_weights
+from mixzoo.inference.draws import isolated, weighted_draws
+from mixzoo.inference.evidence import pareto_k
 from mixzoo.inference.nuts import Sampler, run_nuts
 from mixzoo.inference.posteriors import convergence
 from mixzoo.inference.svi import Schedule, auto_svi, same_family_svi
@@ -55,8 +56,7 @@ class Contest:
 
     def run(self, methods: Sequence[str]) -> dict[str, Run]:
         with isolated(self.seed):
-            model = self.guide.fitted_model()
-            reference = align(model, draw_parameters(model, self.guide, 200), None).membership
+            reference = guide_membership(self.guide)
         runs = {}
         for method in methods:
             with isolated(self.seed):
@@ -75,7 +75,11 @@ class Contest:
         bound = ascend(self.restart(), self.max_iter, self.tol).bound
         figures = {"bound": bound, "bound_se": 0.0, "seconds": time.perf_counter() - began}
         model = self.guide.fitted_model()
-        return Run(model, draw_parameters(model, self.guide, self.n_draws), figures)
+        draws, weights = weighted_draws(model, model, self.guide, self.n_draws)
+        return Run(model, draws, figures | self._tail(weights))
+
+    def _tail(self, weights: Tensor) -> dict[str, float]:
+        return {} if self.guide.not_a_bound else {"pareto_k": pareto_k(weights)}
 
     def svi(self) -> Run:
         start, began = self.restart().guide, time.perf_counter()
@@ -90,9 +94,9 @@ class Contest:
     def _variational(
         self, model: Model, program: Callable[[], None], guide: Callable[[], object], seconds: float
     ) -> Run:
-        weights = log_weights(model, program, guide, self.n_draws)
+        draws, weights = weighted_draws(model, program, guide, self.n_draws)
         figures = {"bound": float(weights.mean()), "bound_se": float(weights.std()) / math.sqrt(len(weights))}
-        return Run(model, draw_parameters(model, guide, self.n_draws), figures | {"seconds": seconds})
+        return Run(model, draws, figures | {"seconds": seconds} | self._tail(weights))
 
     def nuts(self) -> Run:
         model, began = self.guide.fitted_model().with_priors(), time.perf_counter()

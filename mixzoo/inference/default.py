@@ -22,8 +22,10 @@ from mixzoo.models.rows import Rows
 __all__ = ["Options", "Plan", "plan"]
 
 SEARCH_STRENGTHS = tuple(2.0**power for power in range(9))
-# From nearly tied covariances to nearly free ones. In each list the first wins a tie.
-STRENGTHS, PER_CLASS, TRUST = (64.0, 2.0), (1, 3), (1.0, 0.0)
+# From nearly tied covariances to nearly free ones. In each list the plainest comes first.
+STRENGTHS, TRUST = (64.0, 2.0), (1.0, 0.0)
+# A class gets one component or many: up to 8, and to about 48 in all.
+MOST_PER_CLASS, MOST_IN_ALL = 8, 48
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Plan:
 
     family: Family
     start: Callable[[], Fit[MixtureGuide]]
-    setting: Setting | None
+    choices: dict[str, float]
     search_bounds: list[float]
 
 
@@ -52,15 +54,16 @@ def plan(family: Family, rows: Rows, options: Options, seed: int) -> Plan:
     best = max(searches, key=lambda state: round(state.bound, 6), default=None)
     bounds = [state.bound for state in searches]
     if best is not None and not rows.n_classes:
-        return Plan(*_carry_over(family, best.fit, rows, None), None, bounds)
+        return Plan(*_carry_over(family, best.fit, rows, None), {}, bounds)
 
     found = torch.zeros((len(sample), 0), dtype=torch.float64) if best is None else discover(best)
     if family.weights.finite:
         found = found[:, : family.size - rows.n_classes]
     anchoring = Anchoring(family, sample, found, seed)
+    many = min(MOST_PER_CLASS, max(2, MOST_IN_ALL // rows.n_classes))
     strengths: Sequence[float | None] = STRENGTHS if options.choose_strength else [None]
     grid = product(
-        PER_CLASS if options.per_class is None else [options.per_class],
+        (1, many) if options.per_class is None else [options.per_class],
         TRUST if options.trust is None else [options.trust],
         strengths,
     )
@@ -79,7 +82,8 @@ def plan(family: Family, rows: Rows, options: Options, seed: int) -> Plan:
             (found.sum(1) > 0.5).numpy() if whole else np.concatenate(list(map_chunks(is_new, rows, work)))
         )
     weights = row_weights(rows.labels, discovered, setting.trust)
-    return Plan(*_carry_over(family, fit, rows, weights), setting, bounds)
+    choices = {"unlabelled_weight": setting.trust, "components_per_class": setting.per_class}
+    return Plan(*_carry_over(family, fit, rows, weights), choices, bounds)
 
 
 def _search(family: Family, sample: Rows, options: Options, seed: int) -> list[State]:

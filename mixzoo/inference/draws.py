@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import pyro
 import torch
@@ -43,35 +44,61 @@ def trace_draws(program: Callable[[], object], n_draws: int, nesting: int) -> Tr
     return prune_subsample_sites(tracer.trace)
 
 
+def _site_log_densities(trace: Trace, n_draws: int) -> dict[str, Tensor]:
+    trace.compute_log_prob()
+    return {
+        name: site["log_prob"].reshape(n_draws, -1).sum(1)
+        for name, site in trace.nodes.items()
+        if site["type"] == "sample"
+    }
+
+
 def log_density(trace: Trace, n_draws: int) -> Tensor:
     """(draws,): the sum of the log probabilities of all sites."""
-    trace.compute_log_prob()
-    sites = (site for site in trace.nodes.values() if site["type"] == "sample")
-    return sum(
-        (site["log_prob"].reshape(n_draws, -1).sum(1) for site in sites), torch.zeros((), dtype=torch.float64)
-    )
+    return torch.stack(list(_site_log_densities(trace, n_draws).values())).sum(0)
 
 
-@torch.no_grad()
-def log_weights(model: Model, program: PyroProgram, guide: Callable[[], object], n_draws: int) -> Tensor:
-    """log p - log q for draws from the guide, where ``program`` is the model or its summed form.
-
-    Their mean is Pyro's ELBO.
-    """
-    weights = []
-    for size in batch_sizes(model, n_draws):
-        proposed = trace_draws(guide, size, model.plate_nesting)
-        scored = trace_draws(poutine.replay(program, trace=proposed), size, model.plate_nesting)
-        weights.append(log_density(scored, size) - log_density(proposed, size))
-    return torch.cat(weights)
+def _from_guide(
+    model: Model, guide: Callable[[], object], n_draws: int, read: Callable[[Trace, int], dict[str, Tensor]]
+) -> dict[str, Tensor]:
+    """Trace the guide batch by batch, and join what ``read`` makes of each trace."""
+    with torch.no_grad():
+        parts = [
+            read(trace_draws(guide, size, model.plate_nesting), size) for size in batch_sizes(model, n_draws)
+        ]
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
-@torch.no_grad()
+def _parameters(model: Model, proposed: Trace, size: int) -> Parameters:
+    with poutine.replay(trace=proposed), pyro.plate("draws", size, dim=-1 - model.plate_nesting):
+        return model.sample_parameters()
+
+
+def _log_ratios(model: Model, program: PyroProgram, proposed: Trace, size: int) -> dict[str, Tensor]:
+    scored = trace_draws(poutine.replay(program, trace=proposed), size, model.plate_nesting)
+    log_p, log_q = _site_log_densities(scored, size), _site_log_densities(proposed, size)
+    zero = torch.zeros(size, dtype=torch.float64)
+    return {name: log_p.get(name, zero) - log_q.get(name, zero) for name in log_p | log_q}
+
+
 def draw_parameters(model: Model, guide: Callable[[], object], n_draws: int) -> Parameters:
     """The model's continuous sites, drawn from a guide."""
-    drawn = []
-    for size in batch_sizes(model, n_draws):
-        proposed = trace_draws(guide, size, model.plate_nesting)
-        with poutine.replay(trace=proposed), pyro.plate("draws", size, dim=-1 - model.plate_nesting):
-            drawn.append(model.sample_parameters())
-    return {name: torch.cat([batch[name] for batch in drawn]) for name in drawn[0]}
+    return _from_guide(model, guide, n_draws, partial(_parameters, model))
+
+
+def site_log_ratios(model: Model, guide: Callable[[], object], n_draws: int) -> dict[str, Tensor]:
+    """log p - log q of each site, for draws from the guide. The mean of their sum is Pyro's ELBO."""
+    return _from_guide(model, guide, n_draws, partial(_log_ratios, model, model))
+
+
+def weighted_draws(
+    model: Model, program: PyroProgram, guide: Callable[[], object], n_draws: int
+) -> tuple[Parameters, Tensor]:
+    """Draws of the parameters and their log importance weights. ``program`` is the model or its summed form."""
+
+    def read(proposed: Trace, size: int) -> dict[str, Tensor]:
+        weights = torch.stack(list(_log_ratios(model, program, proposed, size).values())).sum(0)
+        return {"": weights, **_parameters(model, proposed, size)}
+
+    draws = _from_guide(model, guide, n_draws, read)
+    return draws, draws.pop("")

@@ -1,5 +1,6 @@
 """A mixture's parts, before the number of components and the priors taken from the data are settled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,6 +15,7 @@ from mixzoo.guides.supervision import Supervision
 from mixzoo.guides.weights import Weights
 from mixzoo.inference.ascent import Fit
 from mixzoo.inference.chunks import map_chunks
+from mixzoo.inference.sweeps import sweep
 from mixzoo.models.mixture import Block, MixtureModel
 from mixzoo.models.rows import Rows
 
@@ -50,6 +52,15 @@ class Family:
         guide = self.tuned(strength, fit.stats).guide(model.rows, model.n_components, model.row_weights)
         guide.factors.update(fit.guide.factors)
         return Fit(guide, fit.stats)
+
+    def take_over(self, start: Callable[[], Fit[MixtureGuide]]) -> Fit[MixtureGuide]:
+        """A start from the responsibilities of a model that differs in its priors alone."""
+        other = start()
+        guide = self.guide(
+            other.guide.model.rows, other.guide.model.n_components, other.guide.model.row_weights
+        )
+        guide.initialise(other.stats)
+        return Fit(guide, sweep(guide))
 
     def assign(
         self, rows: Rows, membership: Tensor, row_weights: np.ndarray | None = None

@@ -1,10 +1,12 @@
 """What every generative model offers to generic inference."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
 from typing import ClassVar, NamedTuple, Self
 
 import pyro
+from pyro.distributions import OneHotCategorical
 from torch import Tensor
 
 from mixzoo.models.rows import Rows
@@ -13,6 +15,9 @@ __all__ = ["Model", "Parameters", "Variable"]
 
 # Values of the continuous sites. Leading dimensions, left of the model's plates, index draws.
 Parameters = dict[str, Tensor]
+
+# Takes a place in the order, the component put there and those that come later; gives a term for each draw.
+PlacePrior = Callable[[int, int, tuple[int, ...]], Tensor]
 
 
 class Variable(NamedTuple):
@@ -43,21 +48,23 @@ class Model(ABC):
     def sample_parameters(self) -> Parameters:
         """Sample the continuous sites."""
 
-    @abstractmethod
+    # `compare` needs these four. Coordinate ascent and `check_guide` do not.
+
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         """(..., rows): each row's log density in the units of the data, assignments summed out."""
+        raise NotImplementedError
 
-    @abstractmethod
     def membership(self, parameters: Parameters) -> Tensor:
         """(draws, rows, components): how much of each row each component explains."""
+        raise NotImplementedError
 
-    @abstractmethod
     def variables(self, parameters: Parameters) -> dict[str, Variable]:
         """The quantities that users read, in the units of the data."""
+        raise NotImplementedError
 
-    @abstractmethod
     def simulate(self, parameters: Parameters) -> Tensor:
         """(draws, rows, features): a replicate of the table for each draw, in the units of the data."""
+        raise NotImplementedError
 
     @property
     def coupled(self) -> str | None:
@@ -70,6 +77,21 @@ class Model(ABC):
         log_likelihood = self.log_likelihood(self.sample_parameters())
         with pyro.plate("rows", len(self.rows), dim=-self.plate_nesting):
             pyro.factor("x", log_likelihood.reshape(log_likelihood.shape + (1,) * (self.plate_nesting - 1)))
+
+    # Relabelling the components, for the evidence. The defaults suit an ordinary mixture with a symmetric prior.
+
+    @property
+    def n_fixed_components(self) -> int:
+        """How many of the first components the labels hold in place."""
+        return 0
+
+    def sample_counts(self, parameters: Parameters) -> Tensor:
+        """(draws, rows, components): assignments drawn given the parameters, counted for each row."""
+        return OneHotCategorical(self.membership(parameters)).sample()
+
+    def log_prior_of_place(self, parameters: Parameters, counts: Tensor) -> PlacePrior:
+        """The assignments' log prior as a sum over places, up to what no relabelling changes."""
+        return lambda place, component, later: counts.new_zeros(len(counts))
 
     def with_priors(self) -> Self:
         """The Bayesian twin of a maximum-likelihood model, which itself has no posterior."""

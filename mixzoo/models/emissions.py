@@ -1,6 +1,6 @@
 """How a component generates a row: the base class, and the stories of discrete data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -56,13 +56,12 @@ class EmissionStory(Part):
 
 @dataclass
 class PoissonStory(EmissionStory):
-    """Counts, with a Gamma prior on each rate."""
+    """Counts. The prior on each rate may differ by feature."""
 
-    shape: Any = 1.0
-    rate: Any = 1.0
+    prior: TorchDistribution = field(default_factory=lambda: gamma(1.0, 1.0))
 
     def priors(self, shape: tuple[int, int]) -> Factors:
-        return {"rate": gamma(self.shape, self.rate).expand(shape)}
+        return {"rate": self.prior.expand(shape)}
 
     def likelihood(self, rate: Tensor) -> TorchDistribution:
         return dist.Poisson(rate)
@@ -73,7 +72,7 @@ class CategoricalStory(EmissionStory):
     """Features that each take one of ``levels`` values, coded from 0. Binary features have two levels."""
 
     levels: int = 2
-    concentration: float = 0.5
+    concentration: Any = 0.5
 
     def priors(self, shape: tuple[int, int]) -> Factors:
         return {"probabilities": SparseDirichlet(tensor(self.concentration).expand(*shape, self.levels))}
@@ -86,7 +85,7 @@ class CategoricalStory(EmissionStory):
 class MultinomialStory(EmissionStory):
     """Word counts, given each row's total. A row has all its counts or none."""
 
-    concentration: float = 0.5
+    concentration: Any = 0.5
 
     def priors(self, shape: tuple[int, int]) -> Factors:
         return {"frequencies": SparseDirichlet(tensor(self.concentration).expand(shape))}

@@ -41,6 +41,9 @@ class FieldStory(SupervisionStory):
     def codes(self, rows: Rows) -> Tensor:
         return torch.from_numpy(self.groups[rows.span])
 
+    def follows_weights(self, rows: Rows) -> Tensor:
+        return self.codes(rows) == 0
+
 
 class PottsStory(FieldStory):
     """Each pair in a group that shares a component multiplies the prior by exp(strength).

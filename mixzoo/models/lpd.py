@@ -12,7 +12,7 @@ from pyro.distributions import TorchDistribution
 from pyro.ops.indexing import Vindex
 from torch import Tensor
 
-from mixzoo.models.base import Model, Parameters, Variable
+from mixzoo.models.base import Model, Parameters, PlacePrior, Variable
 from mixzoo.models.priors import gamma, normal
 from mixzoo.models.rows import Rows
 from mixzoo.models.simplex import SparseDirichlet
@@ -74,16 +74,33 @@ class LPDModel(Model):
         """Sum (rows, ...) to (blocks, ...)."""
         return per_row.new_zeros((self.n_blocks, *per_row.shape[1:])).index_add(0, self.block, per_row)
 
-    def log_likelihood(self, parameters: Parameters) -> Tensor:
-        # Shapes are (..., processes, rows, features): torch is slow to reduce a short last axis.
+    def _log_joint(self, parameters: Parameters) -> Tensor:
+        """log p(cell, process) as (..., processes, rows, features): torch is slow to reduce a short last axis."""
+
         def processes_first(name: str) -> Tensor:
             value = parameters[name]
             return (value if value.dim() > 2 else value[None]).movedim(-1, -3).contiguous()
 
         mean, precision, proportions = map(processes_first, ("mean", "precision", "proportions"))
         log_density = (precision / (2 * math.pi)).log() / 2 - precision / 2 * (self.rows.x - mean) ** 2
-        cells = (proportions.log().index_select(-2, self.block) + log_density).logsumexp(-3)
-        return (cells * self.rows.observed).sum(-1) + self.rows.log_jacobian
+        return proportions.log().index_select(-2, self.block) + log_density
+
+    def log_likelihood(self, parameters: Parameters) -> Tensor:
+        return (self._log_joint(parameters).logsumexp(-3) * self.rows.observed).sum(
+            -1
+        ) + self.rows.log_jacobian
+
+    def sample_counts(self, parameters: Parameters) -> Tensor:
+        taken = dist.OneHotCategorical(logits=self._log_joint(parameters).movedim(-3, -1)).sample()
+        return (taken * self.rows.observed[..., None]).sum(-2)
+
+    def log_prior_of_place(self, parameters: Parameters, counts: Tensor) -> PlacePrior:
+        terms = (
+            (self.concentration[:, None] + self.block_totals(counts.movedim(1, 0))[:, :, None])
+            .lgamma()
+            .sum(0)
+        )
+        return lambda place, component, later: terms[:, place, component]
 
     def membership(self, parameters: Parameters) -> Tensor:
         return parameters["proportions"][..., self.block, 0, :]

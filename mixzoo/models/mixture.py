@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mixzoo.models.base import Model, Parameters, Variable
+from mixzoo.models.base import Model, Parameters, PlacePrior, Variable
 from mixzoo.models.emissions import EmissionStory, Emitted
 from mixzoo.models.priors import as_double
 from mixzoo.models.rows import Rows, Units
@@ -136,6 +136,19 @@ class MixtureModel(Model):
 
     def membership(self, parameters: Parameters) -> Tensor:
         return self._log_joint(parameters).softmax(-1)
+
+    @property
+    def n_fixed_components(self) -> int:
+        return self.supervision.n_fixed_components
+
+    def log_prior_of_place(self, parameters: Parameters, counts: Tensor) -> PlacePrior:
+        by_weights = counts[:, self.supervision.follows_weights(self.rows)].sum(1)
+        trace = pyro.poutine.trace(pyro.poutine.condition(self.weights.sample, parameters)).get_trace(
+            self.weight_priors
+        )
+        site: Any = trace.nodes[self.weights.site]
+        prior = getattr(site["fn"], "base_dist", site["fn"])
+        return self.weights.log_prior_of_place(prior.concentration, by_weights)
 
     def variables(self, parameters: Parameters) -> dict[str, Variable]:
         variables = {"weights": Variable(("component",), self.log_weights(parameters)[:, 0].softmax(-1))}

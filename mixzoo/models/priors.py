@@ -8,9 +8,9 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import Distribution, Transform
+from torch.distributions import Distribution, PowerTransform, Transform
 
-__all__ = ["as_double", "gamma", "normal", "tensor"]
+__all__ = ["as_double", "gamma", "normal", "precision_from_scale", "tensor"]
 
 
 def tensor(value: Any) -> Tensor:
@@ -25,6 +25,11 @@ def gamma(shape: Any, rate: Any) -> TorchDistribution:
     return dist.Gamma(tensor(shape), tensor(rate))
 
 
+def precision_from_scale(prior: TorchDistribution) -> TorchDistribution:
+    """The prior on a precision that one on the standard deviation implies."""
+    return dist.TransformedDistribution(prior, [PowerTransform(tensor(-2.0))], validate_args=False)
+
+
 def as_double(prior: Any) -> Any:
     """The same distribution with its tensors in float64. Pyro makes float32 ones from plain numbers."""
     if isinstance(prior, Tensor):
@@ -34,7 +39,12 @@ def as_double(prior: Any) -> Any:
         return prior if all(map(is_, converted, prior)) else converted
     if not isinstance(prior, Distribution | Transform):
         return prior
-    changed = {name: new for name, old in vars(prior).items() if (new := as_double(old)) is not old}
+    # A transform's `_inv` refers back to it.
+    changed = {
+        name: new
+        for name, old in vars(prior).items()
+        if name != "_inv" and (new := as_double(old)) is not old
+    }
     if changed:
         prior = copy(prior)
         vars(prior).update(changed)

@@ -36,11 +36,12 @@ class SubspaceStory(EmissionStory):
     standardised: ClassVar[bool] = True
 
     shared: bool = False  # one irrelevant Gaussian for each feature, common to all components
+    # Beta(1, 3), by side. Its mean is also where relevance starts, and near which an irrelevant feature's stays.
+    beta: tuple[float, float] = (3.0, 1.0)
 
     def priors(self, shape: tuple[int, int]) -> Factors:
         return {
-            # Beta(1, 3). Its mean is also where relevance starts, and near which an irrelevant feature's stays.
-            "relevance": SparseDirichlet(tensor([3.0, 1.0]).expand(*shape, 2), validate_args=False),
+            "relevance": SparseDirichlet(tensor(self.beta).expand(*shape, 2), validate_args=False),
             "irrelevant": PRIORS["irrelevant"].priors((1 if self.shared else shape[0], shape[1]))["gaussian"],
             "relevant": PRIORS["relevant"].priors(shape)["gaussian"],
         }

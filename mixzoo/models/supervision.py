@@ -34,6 +34,14 @@ class SupervisionStory(Part):
     def codes(self, rows: Rows) -> Tensor:
         return torch.zeros(len(rows), dtype=torch.int64)
 
+    def follows_weights(self, rows: Rows) -> Tensor:
+        """(rows,): whether the row chooses its component by the mixture's weights."""
+        return torch.ones(len(rows), dtype=torch.bool)
+
+    @property
+    def n_fixed_components(self) -> int:
+        return 0
+
     def natural(self, parameters: Parameters) -> Parameters:
         """The functions of the parameters in which `table` is linear."""
         return {name: value.log() for name, value in parameters.items()}
@@ -79,6 +87,10 @@ class FixedClassesStory(SupervisionStory):
     """A row labelled as class i belongs to component i."""
 
     n_classes: int
+
+    @property
+    def n_fixed_components(self) -> int:
+        return self.n_classes
 
     def codes(self, rows: Rows) -> Tensor:
         return torch.tensor(rows.labels) + 1

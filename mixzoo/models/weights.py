@@ -2,11 +2,13 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mixzoo.models.base import PlacePrior
 from mixzoo.models.parts import Factors, Part
 from mixzoo.models.priors import tensor
 from mixzoo.models.simplex import SparseDirichlet
@@ -21,12 +23,16 @@ class WeightPrior(Part):
     def log_weights(self, log_value: Tensor) -> Tensor:
         """(..., components) from the log of that parameter. It is linear, so it maps expected logs too."""
 
+    @abstractmethod
+    def log_prior_of_place(self, concentration: Tensor, counts: Tensor) -> PlacePrior:
+        """With the weights integrated out, from that parameter's concentration and counts (draws, components)."""
+
 
 @dataclass
 class DirichletPrior(WeightPrior):
     """A fixed number of components. The concentration defaults to 1 / components."""
 
-    concentration: float | None = None
+    concentration: Any = None
     site = "weights"
 
     def priors(self, shape: tuple[int, int]) -> Factors:
@@ -35,6 +41,9 @@ class DirichletPrior(WeightPrior):
 
     def log_weights(self, log_value: Tensor) -> Tensor:
         return log_value
+
+    def log_prior_of_place(self, concentration: Tensor, counts: Tensor) -> PlacePrior:
+        return lambda place, component, later: (concentration[place] + counts[:, component]).lgamma()
 
 
 @dataclass
@@ -54,6 +63,15 @@ class StickBreakingPrior(WeightPrior):
     def log_weights(self, log_value: Tensor) -> Tensor:
         taken, left = log_value.unbind(-1)
         return taken + pad(left[..., :-1].cumsum(-1), (1, 0))
+
+    def log_prior_of_place(self, concentration: Tensor, counts: Tensor) -> PlacePrior:
+        taken, left = concentration.reshape(-1, counts.shape[1], 2).unbind(-1)
+
+        def log_beta(place: int, component: int, later: tuple[int, ...]) -> Tensor:
+            own, rest = taken[:, place] + counts[:, component], left[:, place] + counts[:, list(later)].sum(1)
+            return own.lgamma() + rest.lgamma() - (own + rest).lgamma()
+
+        return log_beta
 
 
 def sticks(taken: Tensor, left: Tensor) -> SparseDirichlet:

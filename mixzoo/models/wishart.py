@@ -68,13 +68,16 @@ def log_diagonal(root: Tensor) -> Tensor:
 class WishartRoot(TorchDistribution):
     """The root of a Wishart precision whose mean is the inverse of ``covariance``."""
 
-    arg_constraints: ClassVar = {"df": constraints.positive, "covariance": constraints.positive_definite}
     support = ROOT
     has_rsample = True
 
     def __init__(self, df: Tensor, covariance: Tensor, validate_args: bool = False) -> None:
         self.df, self.covariance, self.size = df, covariance, covariance.shape[-1]
         super().__init__(df.shape, covariance.shape[-2:], validate_args=False)
+
+    @property
+    def arg_constraints(self) -> dict[str, constraints.Constraint]:
+        return {"df": constraints.greater_than(self.size - 1), "covariance": constraints.positive_definite}
 
     @cached_property
     def _covariance_root(self) -> Tensor:
@@ -137,8 +140,7 @@ class NormalWishart(Joint):
         return {
             "loc": constraints.real,
             "mean_precision": constraints.positive,
-            "df": constraints.greater_than(self.loc.shape[-1] - 1),
-            "covariance": constraints.positive_definite,
+            **self.wishart.arg_constraints,
         }
 
     def sample_sites(self, prefix: str) -> Parameters:

@@ -1,0 +1,79 @@
+"""`evidence`: what a fit's bound is a bound on."""
+
+import warnings
+from typing import Any
+
+from sklearn.exceptions import ConvergenceWarning
+
+from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator, draw_seed
+from mixzoo.estimators.validation import check_choice, check_count
+from mixzoo.inference.draws import isolated
+from mixzoo.inference.enumeration import exact_evidence
+from mixzoo.inference.evidence import Evidence, annealed_evidence, importance_evidence
+from mixzoo.inference.progress import show_progress
+from mixzoo.inference.threads import serial_libraries
+
+__all__ = ["evidence"]
+
+ANNEALED_DRAWS, ANNEALING_STEPS = 64, 200
+
+
+def evidence(
+    estimator: ZooEstimator,
+    X: Any,
+    y: Any = None,
+    method: str = "annealed",
+    *,
+    n_draws: int | None = None,
+    n_steps: int = ANNEALING_STEPS,
+    random_state: Any = None,
+    progress: bool = True,
+) -> Evidence:
+    """The log evidence of X and y under a fitted estimator's model, with its priors as fitted.
+
+    Parameters
+    ----------
+    estimator : fitted estimator with an ``elbo_``
+    X, y
+        The data of the fit.
+    method : {"annealed", "importance", "exact"}, default="annealed"
+        Annealed importance sampling, importance sampling straight from the guide, or enumeration, which is
+        refused at once above 4,096 assignments.
+    n_draws : int, optional
+        64 for "annealed" and 4,000 for "importance".
+    n_steps : int, default=200
+        Temperatures, for "annealed". More of them narrow the weights.
+    random_state : optional
+        Defaults to the estimator's.
+    progress : bool, default=True
+        Show progress on standard error.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the estimate cannot be trusted.
+    """
+    check_zoo_estimator(estimator, "evidence")
+    check_choice("method", method, ("annealed", "importance", "exact"))
+    n_draws = (ANNEALED_DRAWS if method == "annealed" else 4000) if n_draws is None else n_draws
+    check_count("n_draws", n_draws, 2)
+    check_count("n_steps", n_steps)
+    _, guide = estimator.to_pyro(X, y)
+    if estimator.why_no_elbo_:
+        raise ValueError(f"This fit has no evidence to estimate: {estimator.why_no_elbo_}.")
+    seed = estimator._seed if random_state is None else draw_seed(random_state)
+    with serial_libraries(), isolated(seed), show_progress(progress):
+        if method == "exact":
+            return Evidence(exact_evidence(guide))
+        result = (
+            annealed_evidence(guide, n_draws, n_steps)
+            if method == "annealed"
+            else importance_evidence(guide, n_draws)
+        )
+    if result.doubt:
+        warnings.warn(distrust(result), ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def distrust(result: Evidence) -> str:
+    return f"The evidence estimate cannot be trusted, and is most likely too low: {result.doubt}."

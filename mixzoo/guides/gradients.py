@@ -1,0 +1,76 @@
+"""Gradients of the bound for one factor, and the update of a factor that has no closed form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.distributions import TorchDistribution
+from scipy.optimize import minimize
+from torch import Tensor
+from torch.distributions import transform_to
+
+from mixzoo.guides.base import Guide
+from mixzoo.guides.factors import map_parameters
+
+STEPS = 40
+GRADIENT_STEPS = "takes gradient steps, as its prior is not conjugate"
+
+
+class FreeFactor:
+    """One of a guide's factors as an unconstrained vector."""
+
+    def __init__(self, guide: Guide, name: str) -> None:
+        self.guide, self.name, self.factor = guide, name, guide.factors[name]
+        pieces = []
+
+        def note(_: str, value: Tensor, domain: Any) -> Tensor:
+            pieces.append(transform_to(domain).inv(value))
+            return value
+
+        map_parameters(self.factor, note)
+        self.shapes = [piece.shape for piece in pieces]
+        self.vector = torch.cat([piece.flatten() for piece in pieces]).numpy()
+
+    def at(self, vector: Tensor) -> TorchDistribution:
+        pieces = zip(vector.split([shape.numel() for shape in self.shapes]), self.shapes, strict=True)
+        values = (piece.reshape(shape) for piece, shape in pieces)
+        return map_parameters(self.factor, lambda _, value, domain: transform_to(domain)(next(values)))
+
+    def evaluate(self, vector: np.ndarray, objective: Callable[[], Tensor]) -> tuple[float, np.ndarray]:
+        """The objective with the factor at this vector, and its gradient. The guide is left as it was."""
+        leaf = torch.tensor(vector, requires_grad=True)
+        try:
+            with torch.enable_grad():
+                self.guide.factors[self.name] = self.at(leaf)
+                value = objective()
+                return value.item(), torch.autograd.grad(value, leaf)[0].numpy()
+        finally:
+            self.guide.factors[self.name] = self.factor
+
+
+def climb(guide: Guide, name: str, stats: Any) -> None:
+    """Take quasi-Newton steps on one factor's parameters. The objective never falls."""
+    free = FreeFactor(guide, name)
+    best: list[Any] = [-np.inf, free.vector]
+
+    def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        try:
+            value, gradient = free.evaluate(vector, lambda: guide.objective(stats))
+        except torch.linalg.LinAlgError:
+            value, gradient = np.nan, vector
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            # A step too long. A finite wall makes the line search back off, where infinity would end it.
+            return 1e3 * (1 + abs(best[0])), np.zeros_like(vector)
+        if value > best[0]:
+            best[:] = value, vector.copy()
+        return -value, -gradient
+
+    minimize(
+        loss,
+        free.vector,
+        jac=True,
+        method="L-BFGS-B",
+        options={"maxiter": STEPS, "ftol": 1e-13, "maxcor": 30},
+    )
+    guide.factors[name] = free.at(torch.from_numpy(best[1]))
