@@ -127,7 +127,8 @@ def test_bars_are_as_tall_as_memberships(marked_up):
 
 def test_densities_add_up_to_one(marked_up):
     ax = report.plot_density(marked_up[0], MATH, marked_up[1].features, ax=axes())
-    grid, total = ax.lines[0].get_xdata(), sum(line.get_ydata() for line in ax.lines)
+    grid, total = ax.lines[0].get_xdata(), sum(line.get_ydata() for line in ax.lines[:-1])
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), total)
     assert np.diff(grid) @ (total[1:] + total[:-1]) / 2 == pytest.approx(1, abs=0.01)
 
 
@@ -142,6 +143,13 @@ def test_the_feature_that_separates_is_shown_with_its_sign():
         "low",
     ]
     assert np.sign(ax.collections[0].get_array()).ravel().tolist() == [1, -1]
+
+
+def test_a_category_of_two_levels_is_shown_once():
+    frame = groups(n_features=1, n_groups=2).assign(sex=pd.Categorical(["f", "m"] * 30))
+    estimator = BayesianMixture(2, search=False, tol=1e-2, random_state=0).fit(frame)
+    ax = report.plot_features(estimator, ax=axes())
+    assert {label.get_text() for label in ax.get_yticklabels()} == {"f0", "sex=m"}
 
 
 def test_dots_mark_the_subspaces():

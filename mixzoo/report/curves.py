@@ -92,7 +92,15 @@ def plot_comparison(comparison: "Comparison", column: str = "bound", *, ax: Axes
     ax.errorbar(table[column], rows, xerr=errors, color=colour(0), marker="o", linestyle="", ecolor=MUTED)
     for row, value in enumerate(table[column]):
         text = f"{value:,.2f}" if abs(value) >= 1 else f"{value:.2g}"
-        ax.annotate(text, (value, row), (0, 6), textcoords="offset points", ha="center", fontsize="small")
+        ax.annotate(
+            text,
+            (value, row),
+            (0, 6),
+            textcoords="offset points",
+            ha="center",
+            fontsize="small",
+            bbox={"color": "white", "pad": 0},
+        )
     if column == "bound" and np.isfinite(table["evidence"].iloc[0]):
         evidence, error = table[["evidence", "evidence_se"]].iloc[0]
         ax.axvspan(evidence - 2 * error, evidence + 2 * error, color=colour(5), alpha=0.15, linewidth=0)

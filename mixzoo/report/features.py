@@ -10,8 +10,18 @@ from matplotlib.axes import Axes
 
 from mixzoo.estimators.features import rank_features
 from mixzoo.estimators.validation import check_count, feature_names
+from mixzoo.io.results import known_categories
 from mixzoo.report.projection import as_frame
-from mixzoo.report.style import FAINT, add_legend, colour, height_for, literal, names_of_clusters, prepare
+from mixzoo.report.style import (
+    FAINT,
+    MUTED,
+    add_legend,
+    colour,
+    height_for,
+    literal,
+    names_of_clusters,
+    prepare,
+)
 
 MOST_FEATURES = 24
 
@@ -28,6 +38,11 @@ def effects(estimator: Any) -> pd.DataFrame:
         variances = np.broadcast_to(estimator.variances_, centers.shape)
         sizes = estimator.membership_.sum(0)
         ranked = rank_features(sizes, centers, variances, np.arange(len(centers)), names, len(names))
+    # Of two levels, one only mirrors the other.
+    mirrors = [
+        f"{name}={levels[0]}" for name, levels in known_categories(estimator).items() if len(levels) == 2
+    ]
+    ranked = ranked[~ranked["feature"].isin(mirrors)]
     return ranked.pivot_table("effect", "feature", "cluster", sort=False).sort_index(axis="columns")
 
 
@@ -104,7 +119,7 @@ def plot_subspaces(estimator: Any, n: int = MOST_FEATURES, *, ax: Axes | None = 
 
 
 def plot_density(estimator: Any, feature: int | str, X: Any = None, *, ax: Axes | None = None) -> Axes:
-    """Draw each process's density of one feature, scaled by the process's share of the rows.
+    """Draw each process's density of one feature, scaled by the process's share of the rows, and their sum.
 
     Parameters
     ----------
@@ -140,7 +155,8 @@ def plot_density(estimator: Any, feature: int | str, X: Any = None, *, ax: Axes 
     handles: list[Artist] = []
     for curve, cluster in zip(curves.T, estimator.component_cluster_, strict=True):
         handles += ax.plot(grid, curve, color=colour(cluster), linewidth=1.8)
-    add_legend(ax, handles, [names[cluster] for cluster in estimator.component_cluster_])
+    handles += ax.plot(grid, curves.sum(1), color=MUTED, linewidth=1, linestyle="--")
+    add_legend(ax, handles, [*(names[cluster] for cluster in estimator.component_cluster_), "(sum)"])
     ax.set(xlabel=literal(features[column]), ylabel="Density", ylim=(0, None))
     return ax
 

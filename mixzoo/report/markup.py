@@ -75,13 +75,17 @@ def definitions(terms: Mapping[str, object]) -> Markup:
     return element("dl", join(element("dt", term) + element("dd", text) for term, text in terms.items()))
 
 
+def number(value: Any, form: str) -> str:
+    return "\N{EN DASH}" if pd.isna(value) else format(value, form)
+
+
 def grid(frame: pd.DataFrame, formats: Mapping[str, str]) -> Markup:
     """A table. The columns in ``formats`` are numbers, with a dash for one that does not apply."""
 
     def cell(name: str, value: Any) -> Markup:
         if name not in formats:
             return element("td", value)
-        return element("td", "\N{EN DASH}" if pd.isna(value) else format(value, formats[name]), "number")
+        return element("td", number(value, formats[name]), "number")
 
     head = element("tr", join(element("th", name, "number" if name in formats else "") for name in frame))
     rows = (element("tr", join(map(cell, frame.columns, row))) for row in frame.itertuples(index=False))

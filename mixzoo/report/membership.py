@@ -36,19 +36,16 @@ def plot_membership(estimator: Any, y: Any = None, *, ax: Axes | None = None) ->
     order = np.lexsort((-estimator.membership_[np.arange(n_rows), clusters], ~labelled, clusters))
     edges = np.linspace(0, n_rows, min(n_rows, MOST_BARS) + 1).round().astype(int)
 
-    def bars(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values[order].astype(float), edges[:-1]) / np.diff(edges)
-
     ax = prepare(ax, height_for(2 * len(names)))
     for cluster, shares in enumerate(estimator.membership_.T):
-        floor = -cluster
+        floor, bars = -cluster, np.add.reduceat(shares[order], edges[:-1]) / np.diff(edges)
         ax.axhspan(floor, floor + BAR_HEIGHT, color=FAINT, alpha=0.45, linewidth=0, zorder=0)
-        ax.stairs(floor + BAR_HEIGHT * bars(shares), edges, baseline=floor, fill=True, color=colour(cluster))
+        ax.stairs(floor + BAR_HEIGHT * bars, edges, baseline=floor, fill=True, color=colour(cluster))
     ticks, lanes = list(BAR_HEIGHT / 2 - np.arange(len(names))), [literal(name) for name in names]
     top = BAR_HEIGHT
     if labelled.any():
-        thickness = min(0.5, 0.05 * len(names))
-        ax.stairs(1 + thickness * bars(labelled), edges, baseline=1, fill=True, color=INK)
+        thickness, marks = min(0.8, 0.05 * len(names)), np.logical_or.reduceat(labelled[order], edges[:-1])
+        ax.stairs(1 + thickness * marks, edges, baseline=1, fill=True, color=INK)
         ticks, lanes, top = [*ticks, 1 + thickness / 2], [*lanes, "(labelled)"], 1 + thickness
     ax.vlines(np.bincount(clusters).cumsum()[:-1], 1 - len(names), top, color=INK, linewidth=0.4, alpha=0.5)
     ax.set_yticks(ticks, lanes)

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from markupsafe import Markup
 
 from mixzoo.io.messages import count
 from mixzoo.io.table import Table
 from mixzoo.report.curves import CRITERIA, plot_comparison, plot_selection
-from mixzoo.report.markup import bullets, definitions, figure, grid, page, section
+from mixzoo.report.markup import definitions, figure, grid, number, page, paragraph, section
 from mixzoo.report.sections import data_section, finding_sections, model_section, warnings_section
 from mixzoo.report.style import height_for, names_of_clusters
 
@@ -21,8 +23,10 @@ MEANINGS = {
     "svi": "Stochastic variational inference in the same family from the same start. It should reach the same bound.",
     "svi_auto": "Stochastic variational inference with an automatic Gaussian guide, the assignments summed out.",
     "nuts": "The No-U-Turn sampler, the assignments summed out. It is the reference if it has converged.",
-    "bound": "The evidence lower bound in the units of the data; bound_se is its Monte Carlo standard error.",
-    "evidence": "The model's log evidence, by annealed importance sampling; evidence_se is its standard error.",
+    "bound": "The evidence lower bound in the units of the data.",
+    "bound_se": "Its Monte Carlo standard error.",
+    "evidence": "The model's log evidence, by annealed importance sampling.",
+    "evidence_se": "Its standard error.",
     "gap": "How far the bound lies below that estimate.",
     "pareto_k": "Below 0.7, the method's guide is good enough for importance sampling.",
     "seconds": "From the shared start to the method's result.",
@@ -100,19 +104,25 @@ def comparison_report(
         for column, caption in _CAPTIONS.items()
         if (n_methods := np.isfinite(comparison.table[column]).sum())
     ]
-    formats = {column: _FORMATS.get(column, "z,.2f") for column in figures}
-    terms = {term: MEANINGS[term] for term in (*figures.index, *figures.columns) if term in MEANINGS}
+    methods = definitions({method: MEANINGS[method] for method in figures.index})
     body = [
-        section(
-            "Methods", grid(figures.reset_index(), formats), *([bullets(notes)] if notes else []), *plots
-        ),
-        section("Reading the table", definitions(terms)),
+        section("Methods", methods, _figures_by_method(figures), *map(paragraph, notes), *plots),
         model_section(estimator),
         data_section(table),
     ]
     lead = f"One model under {count(len(figures), 'method')} of inference: {', '.join(figures.index)}."
     kind = f"mixzoo compare · {type(estimator).__name__}"
     return page(kind, title, lead, [*warnings_section(warnings), *body])
+
+
+def _figures_by_method(figures: pd.DataFrame) -> Markup:
+    """The table on its side, where it fits the page and has room for what each figure means."""
+    lines = [
+        [name, *(number(value, _FORMATS.get(name, "z,.2f")) for value in values), MEANINGS.get(name, "")]
+        for name, values in figures.items()
+    ]
+    shown = pd.DataFrame(lines, columns=["Figure", *figures.index, "Meaning"])
+    return grid(shown, dict.fromkeys(figures.index, "s"))
 
 
 def describe_clusters(estimator: Any) -> str:

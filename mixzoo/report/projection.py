@@ -53,18 +53,19 @@ def plot_projection(estimator: Any, X: Any, y: Any = None, *, ax: Axes | None = 
         lanes = np.searchsorted(present, clusters) + rng.uniform(-0.3, 0.3, len(rows))
         points, titles = np.column_stack([points, -lanes]), [*titles, "Cluster"]
         ax.set_yticks(-np.arange(len(present)), [literal(names[cluster]) for cluster in present])
-    area, handles = float(np.clip(9000 / len(rows), 6, 36)), []
+    area, handles = float(np.clip(20_000 / len(rows), 7, 36)), []
     for cluster in present:
-        inside = clusters == cluster
+        inside = (clusters == cluster) & np.isfinite(points).all(1)
         new = 0 < len(estimator.classes_) <= cluster
         marker = "^" if new else MARKERS[cluster // 10 % len(MARKERS)]
         ax.scatter(
-            *points[inside].T,
+            points[inside, 0],
+            points[inside, 1],
             s=area * (1.3 if new else 1),
             marker=marker,
             color=colour(cluster),
             edgecolors=np.where(labelled[inside], INK, "white").tolist(),
-            linewidths=np.where(labelled[inside], 1, 0.4) * area / 36,
+            linewidths=(np.where(labelled[inside], 1, 0.4) * area / 36).tolist(),
             alpha=0.88,
             rasterized=len(rows) > 1500,
         )

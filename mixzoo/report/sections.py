@@ -128,7 +128,7 @@ def _features(estimator: Any, table: Table, differences: pd.DataFrame) -> list[M
 
 def _label_check(estimator: Any, table: Table) -> Markup:
     title, doubted = "Labels that the data disagree with", disagreements(estimator, table)
-    caveat = "Each of them helped to shape its own class, so a wrong label can go unnoticed."
+    caveat = "A labelled row helps to shape its own class, so a wrong label can go unnoticed."
     if doubted.empty:
         return section(
             title, paragraph(f"None: by features alone, every labelled row fits its label best. {caveat}")
@@ -142,7 +142,7 @@ def _label_check(estimator: Any, table: Table) -> Markup:
         ),
         grid(
             doubted.head(MOST_DISAGREEMENTS).set_axis(headings, axis="columns"),
-            dict.fromkeys(headings[2::2], ".3f"),
+            {headings[2]: ".2g", headings[4]: ".2f"},
         ),
     )
 

@@ -7,7 +7,7 @@ h1 { font-size: 1.9rem; line-height: 1.2; margin: .2rem 0 .6rem; }
 h2 { font-size: 1.2rem; margin: 2.4rem 0 .8rem; padding-bottom: .3rem; border-bottom: 1px solid #d5dbe1; }
 .kind { margin: 0; color: #0072b2; font-weight: 600; }
 .lead { margin: 0; font-size: 1.1rem; }
-.scroll { overflow-x: auto; }
+.scroll { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; width: 100%; font-size: .92rem; }
 th, td { padding: .35rem .6rem; text-align: left; vertical-align: top; border-bottom: 1px solid #e9ecef; }
 th { color: #52606d; font-weight: 600; border-bottom-color: #9aa5b1; vertical-align: bottom; }
@@ -15,6 +15,7 @@ td { max-width: 26rem; }
 td:first-child { min-width: 6.5rem; }
 .number { text-align: right; font-variant-numeric: tabular-nums; }
 td.number { white-space: nowrap; }
+.number + :not(.number) { padding-left: 1.6rem; }
 .swatch { display: inline-block; width: .75em; height: .75em; margin-right: .5em; border-radius: 2px; }
 .badge { margin-left: .5em; padding: .05em .55em; border-radius: 1em; background: #e1f0fa; color: #005a8c;
          font-size: .78rem; font-weight: 600; white-space: nowrap; }
