@@ -217,6 +217,7 @@ def test_each_published_file_fits(run, path, tmp_path):
         (["compare", "iris", "--model", "hmrf-kmeans"], "needs a probabilistic model"),
         (["fit", "iris", "--model", "lpd", "--categorical", "all"], "Use --model bayesian"),
         (["fit", "iris", "--out", Path(__file__) / "results"], "is not a folder"),
+        (["fit", "iris", "--labels", "class", "--model", "gaussian", "-k", 2], "is -k"),
         (["predict", "nowhere.mixzoo", "iris"], "nowhere.mixzoo"),
         (["predict", __file__, "iris"], "test_cli.py"),
         (["predict", Path(__file__).parent, "iris"], "model.mixzoo"),

@@ -65,5 +65,7 @@ def main(arguments: list[str] | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     except (ValueError, OSError, MemoryError, FloatingPointError) as error:
-        tell(f"Error: {error}")
+        # Estimators name their parameters, and this one alone has a flag of another name.
+        hint = " The flag for it is -k." if "_components=" in str(error) else ""
+        tell(f"Error: {error}{hint}")
         sys.exit(1)
