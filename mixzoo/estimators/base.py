@@ -5,10 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from copy import copy
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
@@ -27,7 +28,7 @@ from mixzoo.estimators.validation import (
 from mixzoo.guides.base import Guide
 from mixzoo.guides.factors import Factors
 from mixzoo.inference.ascent import Fit, ascend, best_of
-from mixzoo.inference.progress import show_progress, task
+from mixzoo.inference.progress import counted, show_progress, task
 from mixzoo.inference.scaling import standard_units
 from mixzoo.inference.threads import serial_libraries
 from mixzoo.models.base import Model
@@ -35,6 +36,11 @@ from mixzoo.models.rows import Rows, Units
 
 # Recreates the state from which the winning ascent set out, for baselines that share its start.
 Restart = Callable[[], Fit]
+
+T = TypeVar("T")
+
+# Settings that change how a fit runs, and not what it finds.
+_NO_BEARING = ("verbose", "n_jobs", "checkpoint", "checkpoint_every")
 
 
 class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
@@ -51,6 +57,10 @@ class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
     tol: float
     random_state: Any
     verbose: bool
+    n_jobs: int | None
+    checkpoint: Any
+    checkpoint_every: float
+    _checkpoints: Any = None
 
     membership_: np.ndarray
     component_cluster_: np.ndarray
@@ -130,8 +140,11 @@ class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
         draft.__dict__ = {name: value for name, value in vars(self).items() if not name.endswith("_")}
         with serial_libraries(), show_progress(self.verbose):
             rows = draft._prepare(draft._read(X, y), **options)
+            draft._checkpoints = draft._open_checkpoints(rows, options)
             fit, restart = draft._search(rows)
             draft._finish(fit, rows)
+            if checkpoints := draft.__dict__.pop("_checkpoints"):
+                checkpoints.clear()
         if not fit.converged and self.tol > 0:
             message = f"{type(self).__name__} did not converge in {self.max_iter} iterations. Raise max_iter or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -148,19 +161,47 @@ class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
         return Rows(values, labels, self._units, len(self.classes_))
 
     def _search(self, rows: Rows) -> tuple[Fit, Restart]:
-        def runs() -> Iterator[tuple[Fit, Restart]]:
-            for index in range(self.n_init):
-                report(index)
-                yield self._run(rows, index)
-
         with task(f"Fitting {type(self).__name__}", self.n_init) as report:
-            best, bounds = best_of(runs())
+            runs = self._restarts(partial(self._run, rows), parallel=not rows.lazy)
+            best, bounds = best_of(counted(runs, report))
         self.restart_objectives_ = np.array(bounds)
         return best
 
+    def _restarts(self, run: Callable[[int], T], *, parallel: bool = True) -> Iterator[T]:
+        if self.n_jobs in (None, 1) or self.n_init == 1 or not parallel:
+            return map(run, range(self.n_init))
+        return Parallel(self.n_jobs, return_as="generator")(
+            delayed(_serially)(run, index) for index in range(self.n_init)
+        )
+
     def _run(self, rows: Rows, index: int) -> tuple[Fit, Restart]:
         start = partial(self._start, rows, index)
-        return ascend(start(), self.max_iter, self.tol), start
+        return self._ascend(start(), f"restart{index}"), start
+
+    def _ascend(self, fit: Fit, name: str) -> Fit:
+        """Run an ascent over all rows, which ``name`` tells from the fit's other ones."""
+        if self._checkpoints is None:
+            return ascend(fit, self.max_iter, self._tolerance)
+        between = partial(self._checkpoints.offer, name)
+        return ascend(self._checkpoints.resume(name, fit), self.max_iter, self._tolerance, between=between)
+
+    @property
+    def _tolerance(self) -> float:
+        return self.tol
+
+    def _open_checkpoints(self, rows: Rows, options: dict[str, Any]) -> Any:
+        if self.checkpoint is None:
+            return None
+        if not isinstance(self.random_state, int | np.integer):
+            raise ValueError(
+                "A fit can resume only if it is repeatable: give checkpoint a whole-number random_state."
+            )
+        check_positive("checkpoint_every", self.checkpoint_every, or_zero=True)
+        from mixzoo.io.checkpoints import Checkpoints
+
+        settings = {name: value for name, value in self._fitted_settings.items() if name not in _NO_BEARING}
+        job = [type(self).__name__, settings, options, len(rows), rows.fingerprint, rows.units]
+        return Checkpoints(self.checkpoint, job, self.checkpoint_every)
 
     def _rng(self, index: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, index])
@@ -168,11 +209,15 @@ class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
     def _finish(self, fit: Fit, rows: Rows) -> None:
         self._factors: Factors = dict(fit.guide.factors)
         self._record(fit, rows)
-        self.labels_ = np.where(rows.labels == UNLABELLED, self.membership_.argmax(1), rows.labels)
+        self._label_rows(rows)
         self.objective_history_ = np.array(fit.history)
         self.why_no_elbo_ = self._not_a_bound(fit)
         self.elbo_ = None if self.why_no_elbo_ else fit.bound
         self.n_iter_, self.converged_ = len(fit.history), fit.converged
+
+    def _label_rows(self, rows: Rows) -> None:
+        self.labels_ = np.asarray(self.membership_.argmax(1))
+        np.copyto(self.labels_, rows.labels, where=rows.labels != UNLABELLED)
 
     def fit_predict(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
         """Fit, using the labels in y, and return ``labels_``."""
@@ -204,10 +249,10 @@ class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
         guide.factors.update(self._factors)
         return guide
 
-    def _by_cluster(self, by_component: np.ndarray) -> np.ndarray:
-        """Sum (rows, components) to (rows, clusters)."""
-        n_clusters = max(len(self.classes_), self.component_cluster_.max() + 1)
-        return by_component @ np.eye(n_clusters)[self.component_cluster_]
+    @property
+    def _ownership(self) -> np.ndarray:
+        """(components, clusters), one-hot."""
+        return np.eye(max(len(self.classes_), self.component_cluster_.max() + 1))[self.component_cluster_]
 
     def to_pyro(self, X: Any, y: Any = None) -> tuple[Model, Guide]:
         """The model of these data and the fitted guide: two callables with no arguments, for any Pyro tool.
@@ -221,7 +266,7 @@ class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
 
     def predict(self, X: Any) -> np.ndarray:
         """Each new row's cluster: i < len(classes_) is classes_[i], and anything higher was discovered."""
-        return self.predict_proba(X).argmax(1)
+        return np.asarray(self.predict_proba(X).argmax(1))
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log density of the rows. y is ignored."""
@@ -251,6 +296,11 @@ class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
         check_count("n_samples", n_samples)
         seed = draw_seed(self.random_state if random_state is None else random_state)
         return self._sample(n_samples, np.random.default_rng(seed))
+
+
+def _serially(run: Callable[[int], T], index: int) -> T:
+    with serial_libraries():
+        return run(index)
 
 
 def check_zoo_estimator(estimator: Any, action: str) -> None:

@@ -20,12 +20,14 @@ from mixzoo.estimators.mixture import (
 )
 from mixzoo.estimators.mixture_priors import with_priors
 from mixzoo.estimators.space import Space
+from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.estimators.validation import check_choice, check_count, check_positive, check_room, feature_names
 from mixzoo.guides.hmrf import Field
-from mixzoo.guides.mixture import MixtureGuide
+from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
+from mixzoo.guides.statistics import scaled
 from mixzoo.guides.weights import Weights
 from mixzoo.inference.anchoring import row_weights
-from mixzoo.inference.ascent import Fit, ascend, begin
+from mixzoo.inference.ascent import Fit, begin
 from mixzoo.inference.default import Options, plan
 from mixzoo.inference.family import Family
 from mixzoo.inference.progress import task
@@ -39,7 +41,7 @@ __all__ = ["BayesianMixture"]
 SPARE_COMPONENTS = 5
 
 
-class BayesianMixture(MixtureEstimator):
+class BayesianMixture(MixtureEstimator, StreamingEstimator):
     """A variational Bayesian mixture for partly labelled tables, which also finds classes nobody labelled.
 
     What is left at None is chosen from the data, by the bound or by cross-validation on the labelled rows,
@@ -89,6 +91,12 @@ class BayesianMixture(MixtureEstimator):
     random_state : int, Generator or RandomState, optional
     verbose : bool, default=False
         Show progress on standard error.
+    n_jobs : int, optional
+        Restarts that run at once, through joblib.
+    checkpoint : path, optional
+        A folder for the fit's state, from which the same call resumes after an interruption.
+    checkpoint_every : float, default=60
+        In seconds.
 
     Attributes
     ----------
@@ -136,6 +144,9 @@ class BayesianMixture(MixtureEstimator):
         tol: float = 1e-5,
         random_state: Any = None,
         verbose: bool = False,
+        n_jobs: int | None = None,
+        checkpoint: Any = None,
+        checkpoint_every: float = 60.0,
     ) -> None:
         self.n_components = n_components
         self.weights = weights
@@ -161,6 +172,9 @@ class BayesianMixture(MixtureEstimator):
         self.tol = tol
         self.random_state = random_state
         self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.checkpoint = checkpoint
+        self.checkpoint_every = checkpoint_every
 
     def fit(self, X: Any, y: Any = None, *, must_link: Any = None, cannot_link: Any = None) -> Self:
         """Fit the model. If that fails or is interrupted, an earlier fit stays as it was.
@@ -250,12 +264,12 @@ class BayesianMixture(MixtureEstimator):
             return super()._search(rows)
         fixed = (self.prior_strength, self.degrees_of_freedom_prior, self.covariance_prior)
         choose_strength = len(self._columns.where("gaussian")) > 0 and all(value is None for value in fixed)
-        options = Options(choose_strength, self.components_per_class, self.unlabelled_weight, self.n_init)
+        options = Options(choose_strength, self.components_per_class, self.unlabelled_weight, self._restarts)
         with task("Fitting BayesianMixture", 1):
             chosen = plan(self._family, rows, options, self._seed)
             self._family = with_priors(chosen.family, self.priors, rows)
             start = partial(self._family.take_over, chosen.start) if self.priors else chosen.start
-            fit = ascend(start(), self.max_iter, self.tol)
+            fit = self._ascend(start(), "final")
         self.chosen_ = chosen.choices
         self.restart_objectives_ = np.array(chosen.search_bounds or [fit.bound])
         return fit, start
@@ -274,6 +288,22 @@ class BayesianMixture(MixtureEstimator):
         if field:
             by_label, self.component_labels_ = tally_labels(guide, fit.stats.counts.sum(0))
         self._record_components(fit, rows, assign_clusters(by_label, fit.stats.counts.sum(0).numpy()))
+        self._describe(guide)
+        self._running = scaled(fit.stats.totals(), 1 / len(rows))
+
+    def _batch(self, rows: Rows) -> tuple[MixtureGuide, dict[str, Any]]:
+        if self.supervision == "hmrf":
+            raise ValueError(
+                "partial_fit needs supervision='label': a random field ties rows across batches."
+            )
+        guide = self._fitted_guide(rows)
+        return guide, scaled(sweep(guide).totals(), 1 / len(rows))
+
+    def _step(self, guide: Any, total_rows: int) -> None:
+        stats = MixtureStatistics(**scaled(self._running, total_rows), linked=torch.empty(0))
+        guide.global_step(stats)
+        self._factors = dict(guide.factors)
+        self._record_components(Fit(guide, stats), guide.model.rows, self.component_cluster_)
         self._describe(guide)
 
     def _describe(self, guide: MixtureGuide) -> None:
@@ -296,11 +326,6 @@ class BayesianMixture(MixtureEstimator):
             "the model is of principal components, not of X itself" if self._space.projection else None
         )
         return super()._not_a_bound(fit) or projected
-
-    def _component_shares(self, guide: MixtureGuide, sizes: Tensor, chunk: Rows) -> Tensor:
-        if isinstance(guide.supervision, Field):
-            return guide.responsibilities(chunk)["component"]
-        return super()._component_shares(guide, sizes, chunk)
 
     def _fitted_guide(self, rows: Rows) -> MixtureGuide:
         """On the training data the links and row weights are those of the fit; elsewhere they follow y."""

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,8 @@ from scipy import sparse
 
 from mixzoo.estimators.validation import check_choice
 from mixzoo.guides.emissions import Emission
+from mixzoo.inference.chunks import map_chunks
+from mixzoo.models.rows import Rows
 
 KINDS = ("gaussian", "categorical", "multinomial", "poisson")
 
@@ -23,6 +26,8 @@ class Columns:
     @classmethod
     def read(cls, X: Any, emission: Any) -> Self:
         """A column of pandas' category dtype is categorical, unless ``emission`` names it."""
+        lazy = hasattr(X, "dask")
+        X = X._meta if lazy and hasattr(X, "columns") else X
         shape = X.shape if hasattr(X, "shape") else np.asarray(X, dtype=object).shape
         if len(shape) != 2:
             return cls([], {})  # Validation of X says what is wrong.
@@ -46,6 +51,8 @@ class Columns:
         chosen = declared | given
         kinds = [chosen.get(position, default) for position in range(len(names))]
         categorical = [position for position, kind in enumerate(kinds) if kind == "categorical"]
+        if categorical and lazy:
+            raise ValueError("Categorical columns need a table in memory; this one is a Dask collection.")
         table = _frame(X) if categorical else pd.DataFrame()
         return cls(kinds, {position: _levels(table.iloc[:, position]) for position in categorical})
 
@@ -80,20 +87,23 @@ class Columns:
         )
 
     def check_counts(self, values: np.ndarray, names: Sequence[str]) -> None:
+        if any(kind in ("poisson", "multinomial") for kind in self.kinds):
+            list(map_chunks(partial(self._check_counts, names), Rows.unlabelled(values), values.shape[1]))
+
+    def _check_counts(self, names: Sequence[str], rows: Rows) -> None:
         for kind in ("poisson", "multinomial"):
-            if not len(columns := self.where(kind)):
-                continue
-            counts = np.asarray(values[:, columns])
+            columns = self.where(kind)
+            counts = rows.values[:, columns]
             missing = np.isnan(counts)
             for row, column in np.argwhere(~missing & ((counts < 0) | (counts != counts.round())))[:1]:
                 raise ValueError(
-                    f"The {kind} emission needs whole counts of at least 0, but row {row}, "
+                    f"The {kind} emission needs whole counts of at least 0, but row {rows.start + row}, "
                     f"column {names[columns[column]]!r} holds {counts[row, column]}."
                 )
-            if kind == "multinomial" and (partial := missing.any(1) & ~missing.all(1)).any():
+            if kind == "multinomial" and (torn := missing.any(1) & ~missing.all(1)).any():
                 raise ValueError(
-                    f"Row {partial.argmax()} lacks some of its counts, and a multinomial needs the row's total. "
-                    "Use emission='poisson', which integrates single counts out."
+                    f"Row {rows.start + torn.argmax()} lacks some of its counts, and a multinomial needs the row's "
+                    "total. Use emission='poisson', which integrates single counts out."
                 )
 
 

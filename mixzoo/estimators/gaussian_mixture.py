@@ -44,6 +44,12 @@ class GaussianMixture(MixtureEstimator):
     random_state : int, Generator or RandomState, optional
     verbose : bool, default=False
         Show progress on standard error.
+    n_jobs : int, optional
+        Restarts that run at once, through joblib.
+    checkpoint : path, optional
+        A folder for the fit's state, from which the same call resumes after an interruption.
+    checkpoint_every : float, default=60
+        In seconds.
 
     Attributes
     ----------
@@ -72,6 +78,9 @@ class GaussianMixture(MixtureEstimator):
         tol: float = 1e-5,
         random_state: Any = None,
         verbose: bool = False,
+        n_jobs: int | None = None,
+        checkpoint: Any = None,
+        checkpoint_every: float = 60.0,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -82,6 +91,9 @@ class GaussianMixture(MixtureEstimator):
         self.tol = tol
         self.random_state = random_state
         self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.checkpoint = checkpoint
+        self.checkpoint_every = checkpoint_every
 
     def _check_settings(self) -> None:
         super()._check_settings()

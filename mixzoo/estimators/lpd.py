@@ -11,14 +11,22 @@ from sklearn.utils.validation import check_is_fitted
 from mixzoo.estimators.base import Restart, ZooEstimator
 from mixzoo.estimators.memory import check_memory
 from mixzoo.estimators.priors import check_priors
+from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.estimators.validation import check_choice, check_count, check_positive, check_room, feature_names
 from mixzoo.guides.base import Guide
-from mixzoo.guides.factors import map_parameters
-from mixzoo.guides.lpd import LPDGuide, MaximumLikelihoodLPD, MaximumPosteriorLPD, VariationalLPD
+from mixzoo.guides.dirichlet import DOMAIN, fit_concentration
+from mixzoo.guides.factors import Point, map_parameters
+from mixzoo.guides.lpd import (
+    LPDGuide,
+    LPDStatistics,
+    MaximumLikelihoodLPD,
+    MaximumPosteriorLPD,
+    VariationalLPD,
+)
 from mixzoo.guides.lpd_marginalized import MarginalizedLPD
-from mixzoo.guides.statistics import gather
-from mixzoo.inference.ascent import Fit, ascend, begin, best_of
-from mixzoo.inference.chunks import map_chunks
+from mixzoo.guides.statistics import scaled
+from mixzoo.inference.ascent import Fit, begin, best_of
+from mixzoo.inference.chunks import map_chunks, sum_chunks
 from mixzoo.inference.held_out import TEMPERATURES, row_log_density, settle_proportions
 from mixzoo.inference.starts import kmeans_start
 from mixzoo.inference.threads import serial_libraries
@@ -34,7 +42,7 @@ METHODS = ("marginalized", "vb", "ml", "map")
 FIRST_ALPHAS = (1.0, 0.3)
 
 
-class LPD(ZooEstimator):
+class LPD(StreamingEstimator):
     """Latent process decomposition: every row is a blend of processes, and every cell comes from one.
 
     Rows that share a label share their blend. Missing cells are left out of every sum. Features are
@@ -65,6 +73,12 @@ class LPD(ZooEstimator):
     random_state : int, Generator or RandomState, optional
     verbose : bool, default=False
         Show progress on standard error.
+    n_jobs : int, optional
+        Restarts that run at once, through joblib.
+    checkpoint : path, optional
+        A folder for the fit's state, from which the same call resumes after an interruption.
+    checkpoint_every : float, default=60
+        In seconds.
 
     Attributes
     ----------
@@ -102,6 +116,9 @@ class LPD(ZooEstimator):
         tol: float = 1e-6,
         random_state: Any = None,
         verbose: bool = False,
+        n_jobs: int | None = None,
+        checkpoint: Any = None,
+        checkpoint_every: float = 60.0,
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -114,6 +131,9 @@ class LPD(ZooEstimator):
         self.tol = tol
         self.random_state = random_state
         self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.checkpoint = checkpoint
+        self.checkpoint_every = checkpoint_every
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -150,6 +170,10 @@ class LPD(ZooEstimator):
 
     def _prepare(self, rows: Rows) -> Rows:
         check_room(len(rows), self.n_components)
+        if self.method == "marginalized" and rows.lazy:
+            raise ValueError(
+                "The marginalized method keeps every cell's responsibilities in memory. On Dask use method='vb'."
+            )
         if self.method == "marginalized":
             what = "The marginalized method's responsibilities"
             check_memory(
@@ -169,40 +193,61 @@ class LPD(ZooEstimator):
         direct = super()._run(rows, index)
         if self.method != "marginalized" or self.tol == 0:
             return direct
-        mean_field = ascend(self._start(rows, index, "vb"), self.max_iter, self.tol).guide
+        mean_field = self._ascend(self._start(rows, index, "vb"), f"mean-field{index}").guide
 
         def start() -> Fit:
             guide = self._new_guide(rows, self.method, mean_field.concentration)
             assert isinstance(guide, MarginalizedLPD)
-            stats = gather(
-                map_chunks(lambda chunk: guide.adopt(mean_field, chunk), rows, guide.weight[0].numel())
-            )
+            stats = sum_chunks(lambda chunk: guide.adopt(mean_field, chunk), rows, guide.weight[0].numel())
             guide.factors = {name: mean_field.factors[name] for name in guide.factors}
             guide.after_sweep(stats)
             return Fit(guide, stats)
 
-        return best_of([direct, (ascend(start(), self.max_iter, self.tol), start)])[0]
+        return best_of([direct, (self._ascend(start(), f"continued{index}"), start)])[0]
 
     def _record(self, fit: Fit[LPDGuide], rows: Rows) -> None:
-        guide, model, units = fit.guide, fit.guide.model, self._units
+        guide, model = fit.guide, fit.guide.model
         counts = model.block_totals(fit.stats.tally[:, 0])
         blend = _blend(guide.concentration + counts)
-        weights = blend[model.block.numpy()].mean(0)
-        order, self.component_cluster_ = _match_processes(blend[: len(self.classes_)], weights)
-
+        order, self.component_cluster_ = _match_processes(
+            blend[: len(self.classes_)], blend[model.block.numpy()].mean(0)
+        )
         self._factors = {
             name: map_parameters(factor, lambda _, value, domain: value[..., order])
             for name, factor in guide.factors.items()
             if name != "proportions"
         }
-        # Lets `to_pyro` return to this very optimum when it meets the training data again.
-        self._fingerprint, self._counts = rows.fingerprint, counts[:, order]
+        self._running = {name: value[..., order] for name, value in _averages(guide, fit.stats).items()}
+        self._describe(model, guide.concentration[order], counts[:, order])
 
+    def _describe(self, model: LPDModel, alpha: torch.Tensor, counts: torch.Tensor) -> None:
+        # These let `to_pyro` return to this very optimum when it meets the training data again.
+        self._fingerprint, self._counts = model.rows.fingerprint, counts
         mean, precision = self._factors["mean"], self._factors["precision"]
-        self.means_ = units.restore(mean.mean.T).numpy()
-        self.variances_ = (1 / precision.mean + mean.variance).T.numpy() * units.scale**2
-        self.alpha_, self.weights_ = guide.concentration[order].numpy(), weights[order]
-        self.membership_ = self._by_cluster(blend[:, order][model.block.numpy()])
+        self.means_ = self._units.restore(mean.mean.T).numpy()
+        self.variances_ = (1 / precision.mean + mean.variance).T.numpy() * self._units.scale**2
+        blend = _blend(alpha + counts)[model.block.numpy()]
+        self.alpha_, self.weights_, self.membership_ = alpha.numpy(), blend.mean(0), blend @ self._ownership
+
+    def _batch(self, rows: Rows) -> tuple[Guide, dict[str, Any]]:
+        guide: Any = super()._fitted_guide(rows)
+        stats = settle_proportions(guide, tol=1e-4)
+        self._counts = guide.model.block_totals(stats.tally[:, 0])
+        return guide, _averages(guide, stats)
+
+    def _step(self, guide: Any, total_rows: int) -> None:
+        count, total, square = (self._running[name] * total_rows for name in ("count", "total", "square"))
+        stats = LPDStatistics(
+            count, total, square, count.new_zeros(()), self._counts[guide.model.block, None]
+        )
+        for name in ("mean", "precision"):
+            guide.updates()[name](stats)
+        if "concentration" in guide.factors:
+            guide.factors["concentration"] = Point(
+                fit_concentration(guide.concentration, self._running["log_blend"]), DOMAIN
+            )
+        self._factors = {name: guide.factors[name] for name in self._factors}
+        self._describe(guide.model, guide.concentration, self._counts)
 
     def _fitted_guide(self, rows: Rows) -> Guide:
         guide = super()._fitted_guide(rows)
@@ -211,10 +256,12 @@ class LPD(ZooEstimator):
 
     def _new_counts(self, rows: Rows) -> torch.Tensor:
         """(rows, processes): the expected cells of each process in each unlabelled row."""
-        unsettled = super()._fitted_guide
+        light = self._as_fitted()
+        del light.membership_, light.labels_, light._counts
 
         def counts(chunk: Rows) -> torch.Tensor:
-            return settle_proportions(unsettled(Rows(chunk.values, chunk.labels, chunk.units)))
+            guide = ZooEstimator._fitted_guide(light, Rows(chunk.values, chunk.labels, chunk.units))
+            return settle_proportions(guide).tally[:, 0]
 
         return torch.cat(list(map_chunks(counts, rows, self.means_.size)))
 
@@ -222,7 +269,7 @@ class LPD(ZooEstimator):
         """(rows, clusters): the posterior mean of each new row's blend."""
         with serial_libraries():
             counts = self._new_counts(self._rows(X))
-        return self._by_cluster(_blend(tensor(self.alpha_) + counts))
+        return _blend(tensor(self.alpha_) + counts) @ self._ownership
 
     def score_samples(
         self, X: Any, *, proposal: str = "posterior", n_draws: int = 1000, return_error: bool = False
@@ -243,7 +290,7 @@ class LPD(ZooEstimator):
         check_count("n_draws", n_draws, 2)
         rows, scale, results = self._rows(X), np.sqrt(self.variances_), []
         with serial_libraries():
-            for values, counts in zip(rows.values, self._new_counts(rows).numpy(), strict=True):
+            for values, counts in zip(np.asarray(rows.values), self._new_counts(rows).numpy(), strict=True):
                 log_density = -(((values - self.means_) / scale) ** 2 + np.log(2 * np.pi)) / 2 - np.log(scale)
                 observed = log_density.T[~np.isnan(values)]
                 results.append(row_log_density(observed, self.alpha_, counts, proposal, n_draws, self._seed))
@@ -267,6 +314,13 @@ class LPD(ZooEstimator):
         column = names.index(feature) if isinstance(feature, str) else feature
         at = np.asarray(values, dtype=np.float64)[..., None]
         return norm.pdf(at, self.means_[:, column], np.sqrt(self.variances_[:, column]))
+
+
+def _averages(guide: LPDGuide, stats: LPDStatistics) -> dict[str, torch.Tensor]:
+    sums = scaled(
+        {"count": stats.count, "total": stats.total, "square": stats.square}, 1 / len(guide.model.rows)
+    )
+    return sums | {"log_blend": guide.expected_log_proportions().mean(0)}
 
 
 def _blend(concentration: torch.Tensor) -> np.ndarray:

@@ -13,9 +13,10 @@ from mixzoo.estimators.memory import check_memory
 from mixzoo.estimators.validation import UNLABELLED
 from mixzoo.guides.gaussian_diagonal import DiagonalGaussian
 from mixzoo.guides.gaussian_full import FullGaussian
+from mixzoo.guides.hmrf import Field
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.ascent import Fit
-from mixzoo.inference.chunks import map_chunks
+from mixzoo.inference.chunks import join, map_chunks
 from mixzoo.inference.draws import isolated
 from mixzoo.inference.family import Family
 from mixzoo.inference.prediction import log_joint
@@ -61,24 +62,27 @@ class MixtureEstimator(ZooEstimator):
         self.weights_ = guide.weights.mean_weights(guide.own(guide.seats[0])).numpy()
         if guide.model.flat:
             self.component_sizes_ = self.weights_ * len(rows)
+        ownership, work = self._ownership, rows.n_features * len(clusters)
         sizes = torch.from_numpy(self.component_sizes_)
 
         def membership(chunk: Rows) -> np.ndarray:
-            shares = self._by_cluster(self._component_shares(guide, sizes, chunk).numpy())
-            labelled = chunk.labels != UNLABELLED
-            shares[labelled] = np.eye(shares.shape[1])[chunk.labels[labelled]]
-            return shares
+            # A random field's links bear on the training rows, labelled or not.
+            linked = isinstance(guide.supervision, Field)
+            shares = (
+                guide.responsibilities(chunk)["component"]
+                if linked
+                else log_joint(guide, sizes, chunk).softmax(-1)
+            )
+            by_cluster, labelled = shares.numpy() @ ownership, chunk.labels != UNLABELLED
+            by_cluster[labelled] = np.eye(ownership.shape[1])[chunk.labels[labelled]]
+            return by_cluster
 
-        self.membership_ = np.concatenate(list(map_chunks(membership, rows, rows.n_features * len(sizes))))
+        self.membership_ = join(map_chunks(membership, rows, work), rows)
 
     def _record_criteria(self, n_parameters: int, log_likelihood: float, n_rows: int) -> None:
         self.n_parameters_ = n_parameters
         self.bic_ = float(n_parameters * np.log(n_rows) - 2 * log_likelihood)
         self.aic_ = 2 * n_parameters - 2 * log_likelihood
-
-    def _component_shares(self, guide: MixtureGuide, sizes: Tensor, chunk: Rows) -> Tensor:
-        """(rows, components) of the training rows."""
-        return log_joint(guide, sizes, chunk).softmax(-1)
 
     def _predictive(self, rows: Rows, summarise: Callable[[Tensor, Rows], np.ndarray]) -> np.ndarray:
         guide, sizes = self._bare_guide(), torch.tensor(self.component_sizes_)
@@ -88,7 +92,7 @@ class MixtureEstimator(ZooEstimator):
                 rows,
                 rows.n_features * len(sizes),
             )
-            return np.concatenate(list(parts))
+            return join(parts, rows)
 
     def _bare_guide(self) -> MixtureGuide:
         """The fitted factors, with no rows."""
@@ -105,7 +109,8 @@ class MixtureEstimator(ZooEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(rows, clusters): each new row's posterior over the clusters."""
-        return self._predictive(self._rows(X), lambda joint, _: self._by_cluster(joint.softmax(-1).numpy()))
+        rows, ownership = self._rows(X), self._ownership
+        return self._predictive(rows, lambda joint, _: joint.softmax(-1).numpy() @ ownership)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Each new row's log predictive density, of its observed cells and in the units of X."""

@@ -9,10 +9,11 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.base import clone
 from sklearn.model_selection import KFold
+from sklearn.utils import _safe_indexing, indexable
 
 from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator, draw_seed
 from mixzoo.estimators.validation import check_choice, check_count, encode_labels
-from mixzoo.inference.progress import show_progress, task
+from mixzoo.inference.progress import counted, show_progress, task
 
 __all__ = ["Selection", "select"]
 
@@ -87,12 +88,10 @@ def select(
     ]
 
     def each(description: str, function: Any, items: list[ZooEstimator]) -> list[Any]:
-        results = []
         with show_progress(progress), task(description, len(items)) as report:
-            for result in Parallel(n_jobs, return_as="generator")(map(delayed(function), items)):
-                results.append(result)
-                report(len(results))
-        return results
+            return list(
+                counted(Parallel(n_jobs, return_as="generator")(map(delayed(function), items)), report)
+            )
 
     fits = each("Fitting each size", lambda candidate: candidate.fit(X, y), candidates)
     available = {
@@ -123,8 +122,10 @@ def select(
 def _held_out(fitted: ZooEstimator, X: Any, y: Any, folds: int, seed: int) -> tuple[float, float]:
     """The mean log density of each row under a fit to the other folds, and its standard error."""
     labels = encode_labels(y, len(fitted.labels_))[1]
-    rows = X.iloc if isinstance(X, pd.DataFrame) else fitted._values(X, reset=False)
+    (X,) = indexable(X)
     scores = np.empty(len(labels))
     for train, test in KFold(folds, shuffle=True, random_state=seed).split(labels):
-        scores[test] = clone(fitted).fit(rows[train], labels[train]).score_samples(rows[test])
+        scores[test] = (
+            clone(fitted).fit(_safe_indexing(X, train), labels[train]).score_samples(_safe_indexing(X, test))
+        )
     return float(scores.mean()), float(scores.std(ddof=1) / np.sqrt(len(scores)))

@@ -14,7 +14,7 @@ from mixzoo.estimators.validation import check_choice, check_count, check_positi
 from mixzoo.guides.sesproc import PointSubspace, Subspace
 from mixzoo.guides.supervision import FixedClasses
 from mixzoo.guides.weights import DirichletWeights, PointWeights
-from mixzoo.inference.ascent import Fit, ascend
+from mixzoo.inference.ascent import Fit
 from mixzoo.inference.family import Family
 from mixzoo.inference.forward import ForwardSearch
 from mixzoo.inference.progress import task
@@ -56,6 +56,12 @@ class SeSProC(MixtureEstimator):
     random_state : int, Generator or RandomState, optional
     verbose : bool, default=False
         Show progress on standard error.
+    n_jobs : int, optional
+        Restarts that run at once, through joblib.
+    checkpoint : path, optional
+        A folder for the fit's state, from which the same call resumes after an interruption.
+    checkpoint_every : float, default=60
+        In seconds.
 
     Attributes
     ----------
@@ -92,6 +98,9 @@ class SeSProC(MixtureEstimator):
         tol: float = 3e-5,
         random_state: Any = None,
         verbose: bool = False,
+        n_jobs: int | None = None,
+        checkpoint: Any = None,
+        checkpoint_every: float = 60.0,
     ) -> None:
         self.max_components = max_components
         self.method = method
@@ -104,6 +113,9 @@ class SeSProC(MixtureEstimator):
         self.tol = tol
         self.random_state = random_state
         self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.checkpoint = checkpoint
+        self.checkpoint_every = checkpoint_every
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -131,15 +143,22 @@ class SeSProC(MixtureEstimator):
     def _count_parameters(self, size: int) -> int:
         return size - 1 + self.n_features_in_ * (3 * size + 2 * (1 if self.irrelevant == "shared" else size))
 
+    @property
+    def _tolerance(self) -> float:
+        return self.tol * self.n_features_in_
+
     def _search(self, rows: Rows) -> tuple[Fit, Restart]:
         sample = subsample(rows, self._rng(0))
         price = 0.0 if self.method == "vb" else 1.0 if self.criterion == "aic" else np.log(len(sample)) / 2
-        tol = self.tol * rows.n_features
         search = ForwardSearch(
-            self._family, sample, lambda size: price * self._count_parameters(size), self.max_iter, tol
+            self._family,
+            sample,
+            lambda size: price * self._count_parameters(size),
+            self.max_iter,
+            self._tolerance,
         )
         with task("Fitting SeSProC", 1):
-            runs = [search.run(self._rng(index)) for index in range(self.n_init)]
+            runs = list(self._restarts(lambda index: search.run(self._rng(index))))
             self.restart_objectives_ = np.array([max(step.score for step in path) for _, path in runs])
             winner, path = runs[int(self.restart_objectives_.round(6).argmax())]
             self.search_path_ = pd.DataFrame(path).set_index("n_components")
@@ -150,7 +169,7 @@ class SeSProC(MixtureEstimator):
                 guide.factors.update(winner.factors)
                 return Fit(guide, sweep(guide))
 
-            return ascend(start(), self.max_iter, tol), start
+            return self._ascend(start(), "final"), start
 
     def _record(self, fit: Fit, rows: Rows) -> None:
         self._record_components(fit, rows, np.arange(self._family.size))

@@ -1,7 +1,7 @@
 """The coordinates in which BayesianMixture models a table, and the way back from them."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from mixzoo.estimators.columns import Columns
 from mixzoo.estimators.mixture import common_scale
 from mixzoo.estimators.projection import MOST_COMPONENTS, Projection, affordable_dimensions
 from mixzoo.guides.mixture import MixtureGuide
-from mixzoo.inference.chunks import map_chunks
+from mixzoo.inference.chunks import join, map_chunks
 from mixzoo.models.rows import Rows, Units
 
 
@@ -87,17 +87,30 @@ class Space:
             return replace(rows, units=self.units)
         gaussian, others = self._gaussian, self._others
 
-        def project(chunk: Rows) -> np.ndarray:
-            return np.hstack([projection.scores(chunk.values[:, gaussian]), chunk.values[:, others]])
+        def project(values: np.ndarray) -> np.ndarray:
+            return np.hstack([projection.scores(values[:, gaussian]), values[:, others]])
 
-        return replace(
-            rows, values=np.concatenate(list(map_chunks(project, rows, rows.n_features))), units=self.units
-        )
+        values: Any = rows.values
+        if rows.lazy:
+            values = values.map_blocks(
+                project, chunks=(values.chunks[0], len(self.units.scale)), meta=np.empty((0, 0))
+            )
+        else:
+            values = join(map_chunks(lambda chunk: project(chunk.values), rows, rows.n_features), rows)
+        return replace(rows, values=values, units=self.units)
 
     def log_remainder(self, values: np.ndarray) -> np.ndarray:
         """The log density of what the projection leaves out."""
-        assert self.projection is not None
-        return self.projection.log_residual_density(values[:, self._gaussian])
+        projection, gaussian, rows = self.projection, self._gaussian, Rows.unlabelled(values)
+        assert projection is not None
+        return join(
+            map_chunks(
+                lambda chunk: projection.log_residual_density(chunk.values[:, gaussian]),
+                rows,
+                rows.n_features,
+            ),
+            rows,
+        )
 
     def restore(self, modelled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if self.projection is None:

@@ -1,5 +1,6 @@
 """Checks of features, labels and settings. Everything below the estimators trusts their results."""
 
+import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -10,7 +11,11 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from mixzoo.estimators.memory import check_memory
+
 UNLABELLED = -1
+
+_INFINITE = "an infinite value (inf)", "Write NaN for a missing cell."
 
 # numpy turns -1 and NaN into these when they share an array with strings.
 _UNLABELLED_TEXT = {"", "-1", "-1.0", "nan"}
@@ -19,25 +24,51 @@ _UNLABELLED_TEXT = {"", "-1", "-1.0", "nan"}
 def check_features(
     estimator: BaseEstimator, X: Any, *, reset: bool, allow_missing: bool = True
 ) -> np.ndarray:
-    """Return X as a float64 matrix with NaN in the missing cells.
+    """Return X as a float matrix with NaN in the missing cells. A mapped or Dask array stays one.
 
     With ``reset`` the estimator records the number and names of the features; without, X must match them.
     """
+    if hasattr(X, "dask"):
+        return (
+            _check_lazy(estimator, X, reset=reset)
+            if allow_missing
+            else check_features(estimator, X.compute(), reset=reset, allow_missing=False)
+        )
     if hasattr(X, "detach"):
-        X = X.detach().cpu().to_dense().numpy()
+        X = X.detach().cpu().to_dense().double().numpy()
     if sparse.issparse(X):
+        check_memory(math.prod(X.shape), "The dense form of X", "Keep fewer features, or pass a Dask array.")
         X = X.toarray()
     if isinstance(X, pd.DataFrame):
         X = _numeric_frame(X)
-    values = validate_data(estimator, X, reset=reset, dtype=np.float64, order="C", ensure_all_finite=False)
+    if isinstance(X, np.memmap) and X.ndim == 2 and X.dtype.kind in "fiu":
+        validate_data(estimator, X[:1], reset=reset, ensure_all_finite=False)
+        values: np.ndarray = X
+    else:
+        dtype = [np.float64, np.float32] if allow_missing else np.float64
+        values = validate_data(estimator, X, reset=reset, dtype=dtype, order="C", ensure_all_finite=False)
     if isinstance(X, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(X), np.nan, values)
-    if not np.isfinite(values).all():
-        _refuse(estimator, np.isinf(values), "an infinite value (inf)", "Write NaN for a missing cell.")
-        if not allow_missing:
-            advice = f"{type(estimator).__name__} needs complete rows."
-            _refuse(estimator, np.isnan(values), "a missing value (NaN)", advice)
-    return values
+    if np.isinf([np.fmin.reduce(values, None), np.fmax.reduce(values, None)]).any():
+        _refuse(estimator, np.isinf(values), *_INFINITE)
+    if not allow_missing:
+        advice = f"{type(estimator).__name__} needs complete rows."
+        _refuse(estimator, np.isnan(values), "a missing value (NaN)", advice)
+    return values if allow_missing else np.asarray(values, dtype=np.float64)
+
+
+def _check_lazy(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
+    """A Dask array or DataFrame as a Dask array of whole rows, in blocks of known sizes."""
+    if hasattr(X, "columns"):
+        example = _numeric_frame(X._meta_nonempty).astype(np.float64)
+        X = X.astype(np.float64).to_dask_array(lengths=True)
+    else:
+        X = X.compute_chunk_sizes() if np.isnan(X.shape).any() else X
+        example = np.zeros((min(X.shape[0], 1), *X.shape[1:]), X.dtype)
+    validate_data(estimator, example, reset=reset, ensure_all_finite=False)
+    X = X.rechunk({0: tuple(filter(None, X.chunks[0])), 1: -1})
+    _refuse(estimator, np.isinf(X), *_INFINITE)
+    return X
 
 
 def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
@@ -55,9 +86,9 @@ def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _refuse(estimator: BaseEstimator, bad: np.ndarray, what: str, advice: str) -> None:
     if bad.any():
-        row, column = np.argwhere(bad)[0]
+        row, column = divmod(int(bad.argmax()), bad.shape[1])
         name = feature_names(estimator)[column]
-        raise ValueError(f"X has {what} in row {row}, column {name!r} ({bad.sum()} in all). {advice}")
+        raise ValueError(f"X has {what} in row {row}, column {name!r} ({int(bad.sum())} in all). {advice}")
 
 
 def feature_names(estimator: Any) -> list[str]:

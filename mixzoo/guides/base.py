@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -37,6 +37,9 @@ class Guide(ABC, Generic[M, S]):
     ``factors`` holds the distribution of each continuous site. Updates put new factors there and never
     write into the old ones. The assignments' distributions follow from the factors, chunk by chunk.
     """
+
+    # The attributes that, with the latest statistics, are all that a checkpoint has to hold.
+    state: ClassVar[tuple[str, ...]] = ("factors",)
 
     def __init__(self, model: M) -> None:
         self.model = model

@@ -10,6 +10,7 @@ import torch
 from pyro.distributions import Normal
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mixzoo.compiler import kernel
 from mixzoo.guides.factors import Factors
@@ -156,7 +157,7 @@ class SymmetricKL(Field):
         return np.union1d(np.flatnonzero(self.groups), self.cannot_link).astype(np.int64)
 
     def table(self, log_weights: Tensor, natural: Parameters) -> Tensor:
-        return torch.cat([log_weights, log_weights.new_zeros((len(self.sizes), log_weights.shape[-1]))], -2)
+        return pad(log_weights, (0, 0, 0, len(self.sizes)))
 
     def costs(self, distances: Callable[[], Tensor]) -> tuple[Tensor, float]:
         """The paper has no cannot-links. Here a broken one costs the mean distance between components."""

@@ -46,6 +46,8 @@ class MarginalizedLPD(LPDGuide):
     The cells of a block then depend on each other, and the guide has to remember their responsibilities.
     """
 
+    state = ("factors", "stored")
+
     def __init__(
         self, model: LPDModel, learn_concentration: bool = True, paper_expansion: bool = False
     ) -> None:
@@ -53,13 +55,18 @@ class MarginalizedLPD(LPDGuide):
         self.paper_expansion = paper_expansion
         # Stored with the features innermost, as the fused sweep reads them; 0 in the missing cells.
         shape = (len(model.rows), model.n_components, model.rows.n_features)
-        self.weight = torch.zeros(shape, dtype=torch.float64).mT
+        self.stored = torch.zeros(shape, dtype=torch.float64)
         # Mean and variance of each block's count for each process, and the log chance that it is 0.
         self.counts = torch.zeros((model.n_blocks, 3, model.n_components), dtype=torch.float64)
 
+    @property
+    def weight(self) -> Tensor:
+        """(rows, features, processes)"""
+        return self.stored.mT
+
     def copy(self) -> Self:
         twin = super().copy()
-        twin.weight = self.weight.clone()
+        twin.stored = self.stored.clone()
         return twin
 
     @property

@@ -28,9 +28,8 @@ class Statistics:
             other, **{name: _add(getattr(self, name), getattr(other, name)) for name in self._summed()}
         )
 
-    def __mul__(self, weight: float) -> Self:
-        """Count every row ``weight`` times."""
-        return replace(self, **{name: _scale(getattr(self, name), weight) for name in self._summed()})
+    def totals(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._summed()}
 
 
 S = TypeVar("S", bound=Statistics)
@@ -54,5 +53,12 @@ def _add(left: Any, right: Any) -> Any:
     return tuple(map(_add, left, right)) if isinstance(left, tuple) else left + right
 
 
-def _scale(value: Any, weight: float) -> Any:
-    return tuple(_scale(item, weight) for item in value) if isinstance(value, tuple) else value * weight
+def scaled(value: Any, weight: float) -> Any:
+    """Every tensor in a nest of tuples and dicts, times a weight."""
+    if isinstance(value, dict):
+        return {name: scaled(item, weight) for name, item in value.items()}
+    return tuple(scaled(item, weight) for item in value) if isinstance(value, tuple) else value * weight
+
+
+def blend(old: dict[str, Any], new: dict[str, Any], step: float) -> dict[str, Any]:
+    return {name: _add(scaled(old[name], 1 - step), scaled(new[name], step)) for name in old}

@@ -9,8 +9,7 @@ from typing import Any, Generic, TypeVar
 from torch import Tensor
 
 from mixzoo.guides.base import Guide
-from mixzoo.guides.statistics import gather
-from mixzoo.inference.chunks import map_chunks
+from mixzoo.inference.chunks import sum_chunks
 from mixzoo.inference.progress import task
 from mixzoo.inference.sweeps import sweep
 from mixzoo.inference.threads import serial_libraries
@@ -45,7 +44,7 @@ def begin(
     """
     rows, work = guide.model.rows, guide.model.rows.n_features * guide.model.n_components
     with serial_libraries():
-        stats = gather(map_chunks(lambda chunk: guide.assigned(chunk, membership(chunk)), rows, work))
+        stats = sum_chunks(lambda chunk: guide.assigned(chunk, membership(chunk)), rows, work)
         if tune is not None:
             guide = tune(Fit(guide, stats)).guide
         guide.after_sweep(stats)
@@ -53,15 +52,25 @@ def begin(
         return Fit(guide, sweep(guide))
 
 
-def ascend(fit: Fit[G], max_iter: int, tol: float, *, fused: bool = True) -> Fit[G]:
+def ascend(
+    fit: Fit[G],
+    max_iter: int,
+    tol: float,
+    *,
+    fused: bool = True,
+    between: Callable[[Fit[G]], None] | None = None,
+) -> Fit[G]:
     """Alternate global and local steps until the objective moves by less than ``tol`` an observation.
 
     The guide is updated in place. An iteration ends with the local step, so the statistics, the bound and
-    the Pyro guide all describe the same distribution.
+    the Pyro guide all describe the same distribution. ``max_iter`` counts the iterations in ``fit`` too, and
+    ``between`` sees every state from which another iteration follows.
     """
     guide, stats, history = fit.guide, fit.stats, list(fit.history)
     with serial_libraries(), task("Coordinate ascent", max_iter) as report:
-        for iteration in range(max_iter):
+        for iteration in range(len(history), max_iter):
+            if between and history:
+                between(Fit(guide, stats, history))
             guide.global_step(stats)
             stats = sweep(guide, fused=fused)
             history.append(float(guide.objective(stats)))

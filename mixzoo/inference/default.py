@@ -1,6 +1,6 @@
 """The default fit of a mixture with labels as a feature: search, discover, cross-validate, refit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -35,7 +35,7 @@ class Options:
     choose_strength: bool
     per_class: int | None
     trust: float | None
-    n_init: int
+    restarts: Callable[[Callable[[int], State]], Iterable[State]]  # runs a search for each restart's index
 
 
 @dataclass
@@ -96,7 +96,7 @@ def _search(family: Family, sample: Rows, options: Options, seed: int) -> list[S
         )(points)
         return membership[:, membership.sum(0) > 0]
 
-    return [search.run(start(index)) for index in range(options.n_init)]
+    return list(options.restarts(lambda index: search.run(start(index))))
 
 
 def _carry_over(

@@ -10,11 +10,10 @@ from torch.nn.functional import pad
 
 from mixzoo.guides.emissions import Emission
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
-from mixzoo.guides.statistics import gather
 from mixzoo.guides.supervision import Supervision
 from mixzoo.guides.weights import Weights
 from mixzoo.inference.ascent import Fit
-from mixzoo.inference.chunks import map_chunks
+from mixzoo.inference.chunks import sum_chunks
 from mixzoo.inference.sweeps import sweep
 from mixzoo.models.mixture import Block, MixtureModel
 from mixzoo.models.rows import Rows
@@ -70,6 +69,4 @@ class Family:
             membership = pad(membership, (0, self.size - membership.shape[1]))
         guide = self.guide(rows, membership.shape[1], row_weights)
         work = rows.n_features * membership.shape[1]
-        return Fit(
-            guide, gather(map_chunks(lambda chunk: guide.assigned(chunk, membership[chunk.span]), rows, work))
-        )
+        return Fit(guide, sum_chunks(lambda chunk: guide.assigned(chunk, membership[chunk.span]), rows, work))

@@ -8,8 +8,8 @@ import torch
 from scipy.special import gammaln, logsumexp
 from torch import Tensor
 
-from mixzoo.guides.statistics import gather
-from mixzoo.inference.chunks import map_chunks
+from mixzoo.guides.lpd import LPDStatistics
+from mixzoo.inference.chunks import map_chunks, sum_chunks
 from mixzoo.inference.sweeps import sweep
 
 # The fitted q(theta) is narrower than the posterior, so the proposal mixes it with wider versions of
@@ -21,8 +21,8 @@ SPREAD = 0.5
 MOST_SWEEPS = 500
 
 
-def settle_proportions(guide: Any, counts: Tensor | None = None) -> Tensor:
-    """Iterate an LPD guide's local factors alone, and return each block's expected cells per process.
+def settle_proportions(guide: Any, counts: Tensor | None = None, tol: float = 1e-9) -> LPDStatistics:
+    """Iterate an LPD guide's local factors alone.
 
     ``counts`` (blocks, processes) is where to start. Without it the start is the posterior of an ordinary
     mixture: under a small alpha, a blurred start would let a row fall into the wrong process for good.
@@ -37,17 +37,15 @@ def settle_proportions(guide: Any, counts: Tensor | None = None) -> Tensor:
         share = (1 - SPREAD) * share + SPREAD / model.n_components
     else:
         share = (counts + 1e-300) / (counts + 1e-300).sum(-1, keepdim=True)
-    stats = gather(
-        map_chunks(lambda chunk: guide.assigned(chunk, share[model.block[chunk.span]]), rows, work)
-    )
+    stats = sum_chunks(lambda chunk: guide.assigned(chunk, share[model.block[chunk.span]]), rows, work)
     guide.after_sweep(stats)
     update = guide.updates().get("proportions", lambda stats: None)
     for _ in range(MOST_SWEEPS):
         update(stats)
         before, stats = stats, sweep(guide)
-        if (stats.tally[:, 0] - before.tally[:, 0]).abs().max() < 1e-9 * rows.n_features:
+        if (stats.tally[:, 0] - before.tally[:, 0]).abs().max() < tol * rows.n_features:
             break
-    return model.block_totals(stats.tally[:, 0])
+    return stats
 
 
 def row_log_density(

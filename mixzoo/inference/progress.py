@@ -1,12 +1,14 @@
 """Progress of long work, on standard error."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+T = TypeVar("T")
 
 _display: ContextVar["Progress | None"] = ContextVar("display", default=None)
 _depth: ContextVar[int] = ContextVar("depth", default=0)
@@ -58,3 +60,9 @@ def task(description: str, total: int) -> Iterator[Callable[[int], None]]:
     finally:
         _depth.reset(token)
         display.remove_task(identifier)
+
+
+def counted(items: Iterable[T], report: Callable[[int], None]) -> Iterator[T]:
+    for done, item in enumerate(items, 1):
+        report(done)
+        yield item

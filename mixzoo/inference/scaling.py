@@ -10,12 +10,11 @@ from mixzoo.models.rows import Rows, Units
 
 def standard_units(values: np.ndarray) -> Units:
     """Each feature's mean and standard deviation over its observed cells. A constant feature has scale 1."""
-    rows = Rows(values, np.broadcast_to(-1, len(values)), Units.identity(values.shape[1]))
+    rows = Rows.unlabelled(values)
 
     def extremes(chunk: Rows) -> np.ndarray:
-        return np.stack([np.fmax.reduce(-chunk.values, 0), np.fmax.reduce(chunk.values, 0)]).astype(
-            np.float64
-        )
+        values = np.asarray(chunk.values, dtype=np.float64)
+        return np.stack([-np.fmin.reduce(values, 0), np.fmax.reduce(values, 0)])
 
     negated_low, high = np.nan_to_num(reduce(np.fmax, map_chunks(extremes, rows, 4 * rows.n_features)))
     # Within the range, squares neither overflow nor lose the spread to a large offset.

@@ -48,12 +48,13 @@ _serial_blas = _SerialBlas()
 
 
 @contextmanager
-def serial_libraries() -> Iterator[None]:
-    """Run torch and BLAS on one thread, and lend torch's thread count to `map_in_threads`."""
-    if _workers.get() is not None:
+def serial_libraries(workers: int | None = None) -> Iterator[None]:
+    """Run torch and BLAS on one thread, and lend torch's thread count, or ``workers``, to `map_in_threads`."""
+    if _workers.get() is not None and workers is None:
         yield
         return
-    token = _workers.set(torch.get_num_threads())
+    threads = torch.get_num_threads()
+    token = _workers.set(workers or threads)
     try:
         with _serial_blas, _libraries("openmp").limit(limits=1):
             yield

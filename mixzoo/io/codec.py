@@ -6,6 +6,7 @@ already defined. It imports nothing and calls nothing that a file names.
 
 import inspect
 import math
+import os
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +24,7 @@ from mixzoo.estimators.projection import Projection
 from mixzoo.estimators.space import Space
 from mixzoo.guides.factors import Point, arguments
 from mixzoo.inference.family import Family
+from mixzoo.io.container import RefusedError
 from mixzoo.models.mixture import Block
 from mixzoo.models.parts import Part
 from mixzoo.models.rows import Units
@@ -39,10 +41,6 @@ DOMAINS = {
     "simplex": constraints.simplex,
     "root": ROOT,
 }
-
-
-class UnknownPartError(ValueError):
-    """A file holds a user's own part whose class the program has not defined."""
 
 
 def _part_name(kind: type) -> str:
@@ -78,6 +76,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
             return [encode(item, arrays) for item in value]
         case tuple():
             return {"tuple": encode(list(value), arrays)}
+        case os.PathLike():
+            return os.fspath(value)
         case slice():
             return {"slice": [value.start, value.stop, value.step]}
         case dict():
@@ -156,7 +156,7 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
             options = {} if name == "Point" else {"validate_args": False}
             return _family(name)(**each(fields), **options)
         case {"part": [name, _]} if name.startswith("user:") and name not in _parts():
-            raise UnknownPartError(
+            raise RefusedError(
                 f"The model uses your own class {name.removeprefix('user:')}. Import it before loading."
             )
         case {"part": [name, fields]} | {"record": [name, fields]}:

@@ -3,7 +3,7 @@
 import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -42,7 +42,7 @@ class Rows:
     The values are never copied whole: each chunk is standardised when it is used.
     """
 
-    values: np.ndarray  # (rows, features) in the units of the data, NaN where missing
+    values: np.ndarray  # (rows, features) in the units of the data, NaN where missing; may be mapped or lazy
     labels: np.ndarray  # (rows,) index of each row's class, -1 where unlabelled
     units: Units
     n_classes: int = 0
@@ -55,12 +55,39 @@ class Rows:
         labels = np.full(len(values), -1) if labels is None else np.asarray(labels)
         return cls(values, labels, Units.identity(values.shape[1]), int(labels.max()) + 1)
 
+    @classmethod
+    def unlabelled(cls, values: np.ndarray) -> "Rows":
+        """Like `of`, for values of any size: nothing is converted or allocated."""
+        return cls(values, np.broadcast_to(-1, len(values)), Units.identity(values.shape[1]))
+
     def __len__(self) -> int:
         return self.values.shape[0]
 
     @property
     def n_features(self) -> int:
         return self.values.shape[1]
+
+    @property
+    def lazy(self) -> bool:
+        """Whether the values are a Dask array."""
+        return hasattr(self.values, "dask")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A lazy table goes to a worker as its shape alone: each task brings its own block."""
+        if not self.lazy:
+            return {name: value for name, value in vars(self).items() if not isinstance(value, Tensor)}
+        return {
+            "shape": self.values.shape,
+            "complete": self.complete,
+            "units": self.units,
+            "n_classes": self.n_classes,
+            "start": self.start,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if shape := state.pop("shape", None):
+            state |= {"values": np.broadcast_to(np.nan, shape), "labels": np.broadcast_to(-1, shape[0])}
+        vars(self).update(state)
 
     @property
     def span(self) -> slice:
@@ -89,12 +116,12 @@ class Rows:
     @cached_property
     def observed(self) -> torch.BoolTensor:
         """(rows, features), false in the missing cells."""
-        return cast(torch.BoolTensor, torch.from_numpy(~np.isnan(self.values)))
+        return cast(torch.BoolTensor, torch.from_numpy(~np.isnan(np.asarray(self.values))))
 
     @cached_property
     def x(self) -> Tensor:
         """(rows, features), standardised, with 0 in the missing cells."""
-        return torch.from_numpy(self.units.standardise(self.values)).nan_to_num(0.0)
+        return torch.from_numpy(self.units.standardise(np.asarray(self.values))).nan_to_num_(0.0)
 
     @cached_property
     def log_jacobian(self) -> Tensor:

@@ -7,8 +7,7 @@ from mixzoo.guides.base import Guide
 from mixzoo.guides.lpd import VariationalLPD
 from mixzoo.guides.lpd_marginalized import MarginalizedLPD
 from mixzoo.guides.mixture import MixtureGuide
-from mixzoo.guides.statistics import gather
-from mixzoo.inference.chunks import FUSED_WORK, map_chunks
+from mixzoo.inference.chunks import FUSED_WORK, PLAIN_WORK, sum_chunks
 from mixzoo.inference.sweeps import gaussian, lpd, sesproc
 from mixzoo.inference.sweeps.simd import keeps
 from mixzoo.models.rows import Rows
@@ -33,14 +32,26 @@ def fused_step(guide: Guide) -> Step | None:
     return None
 
 
+class _LocalStep:
+    """A guide's local step that can go to another process, which then looks its own compiled kernel up."""
+
+    def __init__(self, guide: Guide, fused: bool) -> None:
+        self.guide, self.fused = guide, fused
+        self.kernel = fused_step(guide) if fused else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _LocalStep, (self.guide, self.fused)
+
+    def __call__(self, rows: Rows) -> Any:
+        return (self.kernel or self.guide.local_step)(rows)
+
+
 def sweep(guide: Guide, *, fused: bool = True) -> Any:
     """Run the local step on every row and return the summed statistics."""
-    rows = guide.model.rows
-    row_work = rows.n_features * guide.model.n_components
     guide.before_sweep()
-    if fused and (step := fused_step(guide)):
-        stats = gather(map_chunks(step, rows, row_work, FUSED_WORK))
-    else:
-        stats = gather(map_chunks(guide.local_step, rows, row_work))
+    rows, step = guide.model.rows, _LocalStep(guide, fused)
+    stats = sum_chunks(
+        step, rows, rows.n_features * guide.model.n_components, FUSED_WORK if step.kernel else PLAIN_WORK
+    )
     guide.after_sweep(stats)
     return stats

@@ -31,7 +31,7 @@ def marginalized_step(guide: MarginalizedLPD) -> Callable[[Rows], LPDStatistics]
     density, alpha = _density(guide), array(guide.concentration)
 
     def step(rows: Rows) -> LPDStatistics:
-        counts, weight = array(guide.counts[guide.model.block[rows.span]]), guide.weight.mT[rows.span].numpy()
+        counts, weight = array(guide.counts[guide.model.block[rows.span]]), guide.stored[rows.span].numpy()
         return _statistics(
             *_marginalized(*_table(rows), density, alpha, counts, weight, guide.paper_expansion)
         )

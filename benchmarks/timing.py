@@ -1,0 +1,51 @@
+"""Timing, and the data that the speed benchmarks share."""
+
+import time
+from collections.abc import Callable
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+
+REPEATS = 3
+
+
+class Timed(NamedTuple):
+    seconds: float
+    result: Any
+
+
+def timed(run: Callable[[], Any], repeats: int = REPEATS) -> Timed:
+    """The median time of a call, and its last result."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - began)
+    return Timed(median(times), result)
+
+
+def per_iteration(fit: Callable[[int], Any], iterations: int) -> Timed:
+    """What ``iterations`` more iterations add to a fit of two, each; and the result of the short fit."""
+    fit(1)
+    short, long = timed(lambda: fit(2)), timed(lambda: fit(2 + iterations))
+    return Timed((long.seconds - short.seconds) / iterations, short.result)
+
+
+def overlapping(
+    n_rows: int, n_features: int, n_components: int, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Overlapping clusters, so that responsibilities are not all 0 and 1; and each row's cluster."""
+    rng = np.random.default_rng(seed)
+    centers, clusters = (
+        rng.normal(0, 5 / np.sqrt(n_features), (n_components, n_features)),
+        rng.integers(n_components, size=n_rows),
+    )
+    return centers[clusters] + rng.normal(size=(n_rows, n_features)), clusters
+
+
+def report(work: str, ours: float, rival: str, theirs: float, target: str, note: str = "") -> None:
+    print(
+        f"| {work} | {1e3 * ours:,.1f} | {rival} | {1e3 * theirs:,.1f} | {theirs / ours:.3g} | {target} | {note} |",
+        flush=True,
+    )
