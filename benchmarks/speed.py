@@ -19,7 +19,7 @@ from sklearn.base import clone
 
 from benchmarks import broadcast, peers
 from benchmarks.protocol import datasets, split
-from benchmarks.timing import overlapping, per_iteration, report, timed
+from benchmarks.timing import Timed, in_turns, overlapping, per_iteration, report, timed
 from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC
 from mixzoo.datasets import make_subspace_clusters
 from mixzoo.inference.sweeps import sweep
@@ -38,38 +38,34 @@ def peak_flops() -> float:
 
 def gaussians() -> None:
     peak = peak_flops()
-    print(f"| matrix products peak at {peak / 1e9:.0f} GFLOP/s | | | | | | |")
     for n_rows, size, kind, target in (
         (200_000, 16, "full", 15),
         (50_000, 64, "full", 5),
         (200_000, 16, "diag", 8),
     ):
         X, clusters = overlapping(n_rows, size, 20)
-        start, work = np.eye(20)[clusters], f"{kind}, {n_rows:,} x {size}"
-        ours = per_iteration(iterations_of(GaussianMixture(20, kind, reg_covar=0, init=clusters), X), 40)
-        theirs = per_iteration(
-            peers.scikit_learn("GaussianMixture", X, start, covariance_type=kind, reg_covar=0), 2
-        )
+        start, work, main = np.eye(20)[clusters], f"{kind}, {n_rows:,} x {size}", (size, kind) == (16, "full")
+        fits = {
+            "EM": (
+                iterations_of(GaussianMixture(20, kind, reg_covar=0, init=clusters), X),
+                12 if size > 16 else 40,
+            ),
+            "scikit-learn": (
+                peers.scikit_learn("GaussianMixture", X, start, covariance_type=kind, reg_covar=0),
+                3,
+            ),
+        }
+        times = per_iteration(fits | (more_fits(X, clusters) if main else {}))
+        ours, theirs = times["EM"], times["scikit-learn"]
         np.testing.assert_allclose(ours.result.means_, theirs.result, atol=1e-8)
         terms = 1 + size + (size * (size + 1) // 2 if kind == "full" else size)
-        share = f"{4 * n_rows * terms * 20 / ours.seconds / peak:.0%} of peak"
+        share = f"{4 * n_rows * terms * 20 / ours.seconds / peak:.0%} of {peak / 1e9:.0f} GFLOP/s"
         report(f"EM, {work}", ours.seconds, "scikit-learn", theirs.seconds, f">= {target}", share)
-        if (size, kind) == (16, "full"):
-            variational(X, clusters, work, torch_peers(X, start, work, ours))
+        if main:
+            report_more(work, times)
 
 
-def torch_peers(X: np.ndarray, start: np.ndarray, work: str, ours: Any) -> float:
-    """Both in float32, their fastest. Returns the better time."""
-    times = []
-    for peer, tolerance in ((peers.pomegranate, 1e-3), (peers.torchgmm, 0.1)):
-        theirs = per_iteration(peer(X, start, torch.float32), 3)
-        np.testing.assert_allclose(ours.result.means_, theirs.result, atol=tolerance)
-        report(f"EM, {work}", ours.seconds, f"{peer.__name__}, float32", theirs.seconds, ">= 6")
-        times.append(theirs.seconds)
-    return min(times)
-
-
-def variational(X: np.ndarray, clusters: np.ndarray, work: str, fastest_peer: float) -> None:
+def more_fits(X: np.ndarray, clusters: np.ndarray) -> dict[str, tuple[Callable[[int], Any], int]]:
     priors = {
         "mean_prior": np.zeros(16),
         "mean_precision_prior": 1.0,
@@ -77,20 +73,41 @@ def variational(X: np.ndarray, clusters: np.ndarray, work: str, fastest_peer: fl
         "covariance_prior": np.eye(16),
     }
     priors |= {"weight_concentration_prior": 1.0}
-    estimator = BayesianMixture(20, covariance_type="full", init=clusters, **priors)
-    ours = per_iteration(iterations_of(estimator, X), 40)
-    theirs = per_iteration(
-        peers.scikit_learn("BayesianGaussianMixture", X, np.eye(20)[clusters], reg_covar=0, **priors), 2
+    bayesian = partial(BayesianMixture, 20, covariance_type="full", init=clusters, **priors)
+    start, y = np.eye(20)[clusters], np.where(np.arange(len(X)) % 2, clusters, -1)
+    return {
+        **{peer.__name__: (peer(X, start, torch.float32), 4) for peer in (peers.pomegranate, peers.torchgmm)},
+        "VB": (iterations_of(bayesian(), X), 40),
+        **{
+            name: (iterations_of(bayesian(supervision="hmrf", potential=name), X, y), 40)
+            for name in ("kl", "potts")
+        },
+        "their VB": (peers.scikit_learn("BayesianGaussianMixture", X, start, reg_covar=0, **priors), 3),
+    }
+
+
+def report_more(work: str, times: dict[str, Timed]) -> None:
+    em, vb = times["EM"], times["VB"]
+    for peer, tolerance in (("pomegranate", 1e-3), ("torchgmm", 0.1)):
+        np.testing.assert_allclose(em.result.means_, times[peer].result, atol=tolerance)
+        report(f"EM, {work}", em.seconds, f"{peer}, float32", times[peer].seconds, ">= 6")
+    np.testing.assert_allclose(vb.result.means_, times["their VB"].result, atol=1e-8)
+    report(f"VB, {work}", vb.seconds, "scikit-learn", times["their VB"].seconds, ">= 15")
+    report(
+        f"VB, {work}",
+        vb.seconds,
+        "the faster peer's EM",
+        min(times["pomegranate"].seconds, times["torchgmm"].seconds),
+        ">= 6",
     )
-    np.testing.assert_allclose(ours.result.means_, theirs.result, atol=1e-8)
-    report(f"VB, {work}", ours.seconds, "scikit-learn", theirs.seconds, ">= 15")
-    report(f"VB, {work}", ours.seconds, "fastest peer's EM", fastest_peer, ">= 6")
-    y = np.where(np.arange(len(X)) % 2, clusters, -1)
     for potential in ("kl", "potts"):
-        field = per_iteration(
-            iterations_of(estimator.set_params(supervision="hmrf", potential=potential), X, y), 40
+        report(
+            f"HMRF ({potential}), half labelled",
+            times[potential].seconds,
+            "no labels",
+            vb.seconds,
+            ">= 0.667",
         )
-        report(f"HMRF ({potential}), half labelled", field.seconds, "no labels", ours.seconds, ">= 0.667")
 
 
 def small() -> None:
@@ -103,10 +120,9 @@ def small() -> None:
                 mixture.BayesianGaussianMixture(n_components=3),
             ),
         ):
-            ours, theirs = (
-                timed(partial(iterations_of(each, X), 20), 31).seconds for each in (estimator, rival)
-            )
-            report(f"{label}, a whole fit of 20 iterations on {name}", ours, "scikit-learn", theirs, ">= 1")
+            times = in_turns({each: partial(iterations_of(each, X), 20) for each in (estimator, rival)}, 41)
+            work = f"{label}, a whole fit of 20 iterations on {name}"
+            report(work, times[estimator].seconds, "scikit-learn", times[rival].seconds, ">= 1")
 
 
 def defaults() -> None:
@@ -126,18 +142,20 @@ def defaults() -> None:
         )
 
 
+def repeated(function: Callable[..., Any], *arguments: Any) -> Callable[[int], Any]:
+    """A sweep that has no start to pay for: once for each iteration beyond the first two."""
+    return lambda iterations: [function(*(each.numpy() for each in arguments)) for _ in range(iterations - 2)]
+
+
 def lpd() -> None:
     X = overlapping(1000, 5000, 8)[0]
-    ours = per_iteration(iterations_of(LPD(8, "vb", n_init=1), X), 20)
     guide = LPD(8, "vb", n_init=1, max_iter=1, tol=0, random_state=0)._fit(X, None)[0].guide
-    rows = guide.model.rows
-    theirs = timed(
-        partial(
-            broadcast.lpd,
-            *(each.numpy() for each in (rows.x, *guide.cell_density(), guide.log_weights(rows))),
-        )
+    plain = repeated(
+        broadcast.lpd, guide.model.rows.x, *guide.cell_density(), guide.log_weights(guide.model.rows)
     )
-    np.testing.assert_allclose(sweep(guide).square, theirs.result[2], rtol=1e-9)
+    np.testing.assert_allclose(sweep(guide).square, plain(3)[0][2], rtol=1e-9)
+    fits = {method: (iterations_of(LPD(8, method, n_init=1), X), 20) for method in ("vb", "marginalized")}
+    ours, marginalized, theirs = per_iteration(fits | {"numpy": (plain, 1)}).values()
     report(
         "LPD mean field, 1,000 x 5,000, K=8",
         ours.seconds,
@@ -146,7 +164,6 @@ def lpd() -> None:
         ">= 20",
         _cell_rate(X.size * 8, ours.seconds),
     )
-    marginalized = per_iteration(iterations_of(LPD(8, n_init=1), X), 20)
     moved = np.ones(X.size * 8)
     bandwidth = timed(lambda: np.negative(moved, out=moved), 5).seconds
     note = f"rewriting its responsibilities alone takes one core {1e3 * bandwidth:.0f} ms"
@@ -163,13 +180,19 @@ def sesproc() -> None:
     X, y, *_ = make_subspace_clusters(
         20_000, 100, 8, n_relevant=10, n_hidden=0, labelled=0.01, random_state=0
     )
-    # With tol=0 the search on a sample takes the extra iterations too, which adds a fifth of the rows.
-    ours = per_iteration(iterations_of(SeSProC(8), X, y), 30)
     guide = SeSProC(8, max_iter=1, tol=0, random_state=0)._fit(X, y)[0].guide
     ((block, q),), rows = guide.emitting(), guide.model.rows
-    arguments = rows.x, block.emission.expectations(q), guide.table()[guide.supervision.codes(rows)]
-    theirs = timed(partial(broadcast.sesproc, *(each.numpy() for each in arguments)))
-    np.testing.assert_allclose(torch.stack(sweep(guide).sums[0]), theirs.result, rtol=1e-8, atol=1e-8)
+    plain = repeated(
+        broadcast.sesproc,
+        rows.x,
+        block.emission.expectations(q),
+        guide.table()[guide.supervision.codes(rows)],
+    )
+    np.testing.assert_allclose(torch.stack(sweep(guide).sums[0]), plain(3)[0], rtol=1e-8, atol=1e-8)
+    # With tol=0 the search on a sample takes the extra iterations too, which adds a fifth of the rows.
+    ours, theirs = per_iteration(
+        {"ours": (iterations_of(SeSProC(8), X, y), 30), "numpy": (plain, 1)}
+    ).values()
     report(
         "SeSProC, 20,000 x 100, K=8",
         ours.seconds,

@@ -1,7 +1,8 @@
 """Timing, and the data that the speed benchmarks share."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -25,11 +26,23 @@ def timed(run: Callable[[], Any], repeats: int = REPEATS) -> Timed:
     return Timed(median(times), result)
 
 
-def per_iteration(fit: Callable[[int], Any], iterations: int) -> Timed:
-    """What ``iterations`` more iterations add to a fit of two, each; and the result of the short fit."""
-    fit(1)
-    short, long = timed(lambda: fit(2)), timed(lambda: fit(2 + iterations))
-    return Timed((long.seconds - short.seconds) / iterations, short.result)
+def in_turns(runs: Mapping[Any, Callable[[], Any]], repeats: int = REPEATS) -> dict[Any, Timed]:
+    """Like `timed`, taking the calls by turns so that a slow spell of the machine falls on all of them."""
+    rounds = [{name: timed(run, 1) for name, run in runs.items()} for _ in range(repeats)]
+    return {
+        name: Timed(median(each[name].seconds for each in rounds), rounds[-1][name].result) for name in runs
+    }
+
+
+def per_iteration(fits: Mapping[str, tuple[Callable[[int], Any], int]]) -> dict[str, Timed]:
+    """For each (fit, n): what n more iterations add to a fit of two, each; and the result of the short fit."""
+    times = in_turns(
+        {(name, more): partial(fit, 2 + more) for name, (fit, n) in fits.items() for more in (0, n)}
+    )
+    return {
+        name: Timed((times[name, n].seconds - times[name, 0].seconds) / n, times[name, 0].result)
+        for name, (_, n) in fits.items()
+    }
 
 
 def overlapping(

@@ -67,7 +67,7 @@ def test_mixtures(emission, settings):
         ),
         mixture(covariance_type="full", priors={"precision": dist.Wishart(torch.tensor(5.0), torch.eye(3))}),
     ],
-    ids=repr,
+    ids=lambda case: type(case).__name__,
 )
 def test_other_exact_guides(estimator):
     data, y, _ = emitted("full", rows=30, missing=0.1)
@@ -98,7 +98,7 @@ def test_other_exact_guides(estimator):
             {"precision_root"},
         ),
     ],
-    ids=repr,
+    ids=lambda case: type(case).__name__,
 )
 def test_only_the_factors_without_a_conjugate_prior_take_gradient_steps(estimator, stepped):
     report = check_guide(estimator, X, Y, n_draws=DRAWS)

@@ -7,12 +7,12 @@ import torch
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
-from mixzoo import LPD, ConstrainedKMeans, compare
+from mixzoo import LPD, BayesianMixture, ConstrainedKMeans, GaussianMixture, SeSProC, compare
 from mixzoo.inference.alignment import align
 from mixzoo.inference.draws import draw_parameters, isolated
 from mixzoo.inference.unconstrained import Unconstrained
 from mixzoo.models.simplex import LogStickBreaking
-from tests.helpers import blobs, dataset
+from tests.helpers import blobs, dataset, emitted
 
 QUICK = {
     "evidence": 5,
@@ -32,6 +32,67 @@ def test_svi_in_the_same_family_reaches_the_same_bound(method):
     table = compare(lpd, X, y, ["cavi", "svi"], svi_steps=600, progress=False).table
     assert table.loc["svi", "bound"] == pytest.approx(table.loc["cavi", "bound"], abs=0.5)
     assert table.loc["svi", "agreement"] == 1
+
+
+FINITE = {"n_components": 2, "weights": "dirichlet", "search": False, "random_state": 0}
+POTTS = {"supervision": "hmrf", "potential": "potts"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("estimator", "pairs"),
+    [
+        (BayesianMixture(covariance_type="full", **FINITE), {}),
+        (BayesianMixture(covariance_type="diag", **FINITE | POTTS), {"cannot_link": [(20, 21), (21, 22)]}),
+        (GaussianMixture(2, "tied", random_state=0), {}),
+        (SeSProC(2, "vb", tol=1e-7, random_state=0), {}),
+    ],
+    ids=["full", "potts", "em", "sesproc"],
+)
+def test_svi_reaches_each_mixtures_bound(estimator, pairs):
+    X, y, _ = blobs(30, 2, centers=2, spread=1, labelled=0.2, missing=0.05)
+    table = compare(estimator, X, y, ["cavi", "svi"], progress=False, **pairs).table
+    assert table.loc["svi", "bound"] == pytest.approx(table.loc["cavi", "bound"], abs=0.5)
+
+
+def test_nuts_runs_on_full_covariances_and_agrees_with_an_exact_posterior():
+    X = blobs(60, 2, centers=2, spread=0.3)[0]
+    effort = {"chains": 1, "warmup": 150, "draws": 400, "evidence": False, "progress": False}
+    table = compare(
+        BayesianMixture(covariance_type="full", **FINITE), X, methods=["cavi", "nuts"], **effort
+    ).table
+    assert table.loc["cavi", "mean_error"] < 0.2
+    assert table.loc["cavi", "spread_ratio"] == pytest.approx(1, abs=0.15)
+    assert table.loc["nuts", "divergences"] == 0
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("estimator", "emission"),
+    [
+        (BayesianMixture(covariance_type="tied", **FINITE | POTTS), "tied"),
+        (BayesianMixture(3, search=False, unlabelled_weight=0.5, random_state=0), "mixed"),
+        (BayesianMixture(3, search=False, random_state=0), "multinomial"),
+        (GaussianMixture(3, random_state=0), "full"),
+        (SeSProC(3, "vb", random_state=0), None),
+        (SeSProC(3, random_state=0), None),
+    ],
+    ids=["potts", "mixed", "multinomial", "em", "sesproc-vb", "sesproc"],
+)
+def test_every_method_runs_on_every_family(estimator, emission):
+    X, y, settings = emitted(emission or "diag", missing=0.1)
+    effort = QUICK | {"svi_steps": 3, "chains": 1, "max_tree_depth": 2, "evidence": False}
+    result = compare(estimator.set_params(**settings if emission else {}), X, y, **effort)
+    assert np.isfinite(result.table["bound"].iloc[:3]).all()
+    assert np.isfinite(result.posteriors["nuts"].log_likelihood["x"]).all()
+    assert result.posteriors["nuts"].posterior_predictive["x"].shape == (1, 10, *X.shape)
+
+
+def test_methods_that_cannot_run_say_why():
+    X, y, _ = blobs(20, 2, labelled=0.3)
+    result = compare(BayesianMixture(3, supervision="hmrf", random_state=0), X, y, **QUICK)
+    assert list(result.posteriors) == ["cavi"]
+    assert "svi, svi_auto, nuts cannot run: the symmetric-KL potential" in result.notes[0]
 
 
 def test_nuts_finds_the_exact_posterior_of_a_known_precision():

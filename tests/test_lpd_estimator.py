@@ -9,8 +9,9 @@ from scipy import integrate, stats
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from mixzoo import LPD, select
+from mixzoo.inference.sweeps import sweep
 from mixzoo.metrics import balanced_rand_index
-from tests.helpers import blobs, dataset
+from tests.helpers import assert_pyro_agrees, blobs, dataset
 
 METHODS = ["marginalized", "vb", "ml", "map"]
 
@@ -141,6 +142,24 @@ def test_bad_data_is_named():
     X[4, 1] = np.inf
     with pytest.raises(ValueError, match=r"infinite.*row 4, column 'x1'"):
         LPD().fit(X)
+
+
+def test_tensors_frames_and_every_mark_of_an_unlabelled_row_are_alike():
+    X, y, _ = blobs(labelled=0.1, missing=0.1)
+    lpd, blanks = LPD(n_init=1, random_state=0), [None, np.nan, pd.NA, "", -1]
+    marked = [f"class {label}" if label >= 0 else blanks[row % 5] for row, label in enumerate(y)]
+    expected = lpd.fit(X, y).membership_
+    np.testing.assert_array_equal(lpd.fit(torch.tensor(X), torch.tensor(y)).membership_, expected)
+    np.testing.assert_array_equal(lpd.fit(pd.DataFrame(X).astype("Float64"), marked).membership_, expected)
+
+
+@pytest.mark.parametrize("method", ["marginalized", "vb"])
+def test_to_pyro_takes_other_rows_and_fewer_labels(method):
+    X, y, _ = blobs(labelled=0.2)
+    model, guide = (
+        LPD(3, method, n_init=1, random_state=0).fit(X, y).to_pyro(X[:9], np.where(y[:9] == 0, 0, -1))
+    )
+    assert_pyro_agrees(guide.bound(sweep(guide)).item(), model, guide)
 
 
 def test_a_fit_leaves_global_state_alone():

@@ -66,6 +66,21 @@ def test_potts_bound_never_falls_on_a_large_torn_group(strength):
     assert_never_falls(fitted.fit(X, np.zeros(400)).objective_history_)
 
 
+@pytest.mark.parametrize("size", [12, 600])
+def test_the_kl_potential_settles_on_equation_2(size):
+    X = blobs(size + 20, 2, spread=6)[0]
+    y, strength = np.where(np.arange(len(X)) < size, 0, -1), 0.1 / size**2
+    fitted = plain(supervision="hmrf", link_strength=strength, max_iter=300).fit(X, y)
+    model, guide = fitted.to_pyro(X, y)
+    r = guide.responsibilities(model.rows)["component"][:size]
+    neighbours = 1 - torch.eye(size, dtype=torch.float64)
+    pull = -strength * neighbours @ r @ guide.distances()
+    assert (pull.amax(1) - pull.amin(1)).min() > 0.01
+    torch.testing.assert_close(
+        r, (guide.expected_log_likelihood(model.rows)[:size] + pull).softmax(-1), atol=1e-3, rtol=0
+    )
+
+
 @pytest.mark.parametrize("strength", [0.0, 0.3, 4.0, 30.0])
 def test_potts_normaliser_equals_enumeration(strength):
     def enumerated(size):

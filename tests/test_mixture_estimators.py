@@ -256,6 +256,8 @@ def test_errors_name_the_cause(estimator, options, message):
 def test_covariances_that_cannot_fit_in_memory_are_refused():
     with pytest.raises(MemoryError, match=r"500,000 features would need about [\d,]+ GB.*'diag'"):
         GaussianMixture(2).fit(np.zeros((3, 500_000)))
+    with pytest.raises(MemoryError, match="Full covariances"):
+        BayesianMixture(mean_prior=0.0).fit(np.zeros((3, 500_000)))
 
 
 @pytest.mark.parametrize("estimator", [BayesianMixture(**SETTLED), GaussianMixture(random_state=0)])

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 
 import dask.array as da
@@ -19,12 +20,14 @@ from threadpoolctl import threadpool_info
 
 import mixzoo
 from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC
+from mixzoo.cli import main
 from mixzoo.inference import ascent, chunks
 from mixzoo.inference.sweeps import sweep
 from mixzoo.inference.threads import serial_libraries
 from mixzoo.io.checkpoints import Checkpoints
 from tests.helpers import blobs
 
+LOOPBACK = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
 SHORT = {"max_iter": 6, "tol": 0, "random_state": 0}
 SETTLED = {"prior_strength": 4, "components_per_class": 1, "unlabelled_weight": 0.5}
 ESTIMATORS = {
@@ -95,8 +98,7 @@ def test_what_dask_cannot_do_is_named():
 @pytest.mark.slow
 def test_a_cluster_matches_memory_even_when_a_worker_is_killed(data, monkeypatch):
     X, y = data
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with LocalCluster(**LOOPBACK) as cluster, Client(cluster) as client:
         lazy = da.from_array(X, chunks=(1000, -1))
         for estimator in ESTIMATORS.values():
             assert_same(clone(estimator).fit(lazy, y), clone(estimator).fit(X, y))
@@ -114,6 +116,46 @@ def test_a_cluster_matches_memory_even_when_a_worker_is_killed(data, monkeypatch
         assert_same(clone(expected).fit(lazy, y), expected)
         client.wait_for_workers(2, timeout=120)
         assert set(client.run(os.getpid).values()) != before
+
+
+@pytest.mark.parametrize("where", ["local", pytest.param("cluster", marks=pytest.mark.slow)])
+def test_the_command_line_fits_parquet_files_as_it_does_in_memory(where, tmp_path, monkeypatch):
+    X, y, _ = blobs(240, 4, labelled=0.1)
+    frame = (
+        pd.DataFrame(X)
+        .add_prefix("g")
+        .assign(kind=np.array(["a", "B", "c", None])[y], name=[f"s{i}" for i in range(240)])
+    )
+    (tmp_path / "parts").mkdir()
+    for part in range(12):
+        frame[20 * part : 20 * part + 20].to_parquet(tmp_path / "parts" / f"part.{part}.parquet", index=False)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("mixzoo.cli.cluster.REPORTED_ROWS", 100)
+
+    def fit(out, *more):
+        with pytest.raises(SystemExit, match="0"):
+            main(
+                [
+                    "fit",
+                    "parts",
+                    "--labels",
+                    "kind",
+                    "--id",
+                    "name",
+                    "--model",
+                    "gaussian",
+                    "--out",
+                    out,
+                    *more,
+                ]
+            )
+        return pd.read_csv(f"{out}/assignments.csv")
+
+    with nullcontext() if where == "local" else LocalCluster(**LOOPBACK) as cluster:
+        lazily = fit("lazy", "--scheduler", cluster.scheduler_address if cluster else where)
+    pd.testing.assert_frame_equal(lazily, fit("memory"), atol=1e-6)
+    assert len(mixzoo.load("lazy/model.mixzoo").labels_) == 240
+    assert "a random 100 of the 240 rows" in Path("lazy/report.html").read_text(encoding="utf-8")
 
 
 def test_fits_in_several_threads_agree_and_restore_the_thread_settings(data):

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Context
+from typer import Context, Option
 
+from mixzoo.cli import cluster
 from mixzoo.cli.models import Modelling, Size
 from mixzoo.cli.options import Data, Reading, grouped
 from mixzoo.cli.output import Output, Writer
@@ -20,7 +21,17 @@ FILES = ("assignments.csv", "summary.json", "model.mixzoo", "report.html")
 
 @grouped
 def fit(
-    context: Context, data: Data, *, output: Output, size: Size = None, modelling: Modelling, reading: Reading
+    context: Context,
+    data: Data,
+    *,
+    output: Output,
+    size: Size = None,
+    modelling: Modelling,
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Fit a folder of Parquet files on this Dask scheduler, or 'local'."),
+    ] = None,
+    reading: Reading,
 ) -> None:
     """Cluster a table of partly labelled rows.
 
@@ -28,22 +39,45 @@ def fit(
     assignments.
     """
     output.check(FILES, data, reading.labels_file)
-    table = reading.read(data)
-    modelling.check_columns(table)
-    estimator = modelling.estimator(size)
+    if scheduler is None:
+        table = reading.read(data)
+        modelling.check_columns(table)
+        estimator = _fitted(modelling.estimator(size), table)
+    else:
+        with cluster.connect(scheduler):
+            lazy = cluster.open_lazily(data, reading)
+            estimator = _fitted(modelling.estimator(size), lazy)
 
-    from mixzoo.inference.progress import show_progress
     from mixzoo.io.results import assignments, to_csv
-    from mixzoo.report.pages import describe_clusters, fit_report
+    from mixzoo.report.pages import fit_report
+
+    if output.out is None:
+        for text in (
+            cluster.assignment_lines(estimator, lazy)
+            if scheduler
+            else [to_csv(assignments(estimator, table))]
+        ):
+            show_csv(text)
+        return
+    shown, whole = estimator, dict[str, Writer]()
+    if scheduler:
+        shown, table = cluster.reported_sample(estimator, lazy)
+        whole = {
+            "assignments.csv": partial(cluster.write_assignments, estimator, lazy),
+            "model.mixzoo": estimator.save,
+        }
+    report = fit_report(shown, table, title=Path(data).name, warnings=context.obj)
+    output.write(fit_writers(shown, table, report, data, context.obj) | whole)
+
+
+def _fitted(estimator: Any, table: Any) -> Any:
+    from mixzoo.inference.progress import show_progress
+    from mixzoo.report.pages import describe_clusters
 
     with show_progress():
         estimator.fit(table.features, table.labels)
     tell(describe_clusters(estimator))
-    if output.out is None:
-        show_csv(to_csv(assignments(estimator, table)))
-    else:
-        report = fit_report(estimator, table, title=Path(data).name, warnings=context.obj)
-        output.write(fit_writers(estimator, table, report, data, context.obj))
+    return estimator
 
 
 def fit_writers(

@@ -235,15 +235,12 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             check_room(len(rows), size, rows.n_classes if self.supervision == "label" else 0)
         elif self._searches and rows.n_classes:
             size = max(size, rows.n_classes + SPARE_COMPONENTS)
-        check_covariance_memory(self.covariance_type, size, len(self._columns.where("gaussian")))
-        sample = subsample(rows, self._rng(0))
+        # Priors on the columns themselves rule principal components out.
         about_columns = self.mean_prior is not None or self.covariance_prior is not None or bool(self.priors)
-        self._space = Space.fit(
-            self._columns,
-            sample,
-            len(rows),
-            "full" if about_columns and self.covariance_type == "auto" else self.covariance_type,
-        )
+        covariance_type = "full" if about_columns and self.covariance_type == "auto" else self.covariance_type
+        check_covariance_memory(covariance_type, size, len(self._columns.where("gaussian")))
+        sample = subsample(rows, self._rng(0))
+        self._space = Space.fit(self._columns, sample, len(rows), covariance_type)
         self._units = self._space.units
         blocks = make_blocks(self, self._space.modelled, self._space.transform(sample))
         self._family = Family(weights, blocks, make_supervision(self, rows, **pairs), size)

@@ -88,9 +88,9 @@ def compare(
     methods: Sequence[str] = METHODS,
     *,
     evidence: bool | int | None = None,
-    svi_steps: int = 1500,
+    svi_steps: int = 1000,
     chains: int = 4,
-    warmup: int = 200,
+    warmup: int = 100,
     draws: int = 300,
     max_tree_depth: int = 5,
     n_jobs: int | None = -1,
@@ -110,9 +110,10 @@ def compare(
         the same bound. "svi_auto" (`AutoNormal`) and "nuts" work with the assignments summed out.
     evidence : bool or int, optional
         Whether to estimate the evidence, or with how many annealing steps. By default it goes with "nuts".
-    svi_steps : int, default=1500
+    svi_steps : int, default=1000
     chains, warmup, draws, max_tree_depth : int
-        For NUTS. The other methods are summarised from ``chains * draws`` draws as well.
+        For NUTS, whose mass matrix comes from the guide and is adapted from 300 warm-up steps on.
+        The other methods are summarised from ``chains * draws`` draws as well.
     n_jobs : int, default=-1
         Chains that run at once, through joblib.
     random_state : optional

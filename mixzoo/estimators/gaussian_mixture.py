@@ -13,7 +13,7 @@ from mixzoo.estimators.mixture import (
 )
 from mixzoo.estimators.validation import check_choice, check_positive, check_room
 from mixzoo.guides.gaussian_points import PointDiagonalGaussian, PointFullGaussian
-from mixzoo.guides.supervision import FixedClasses
+from mixzoo.guides.supervision import FixedClasses, Supervision
 from mixzoo.guides.weights import PointWeights
 from mixzoo.inference.ascent import Fit, begin
 from mixzoo.inference.family import Family
@@ -111,9 +111,8 @@ class GaussianMixture(MixtureEstimator):
         ridge = 1e-6 if self.reg_covar is None else self.reg_covar / rows.units.scale**2
         kind = PointFullGaussian if self.covariance_type in ("full", "tied") else PointDiagonalGaussian
         emission = kind(shared=self.covariance_type in ("tied", "spherical"), ridge=ridge)
-        self._family = Family(
-            PointWeights(), (Block(emission),), FixedClasses(rows.n_classes), self.n_components, flat=True
-        )
+        supervision = FixedClasses(rows.n_classes) if rows.n_classes else Supervision()
+        self._family = Family(PointWeights(), (Block(emission),), supervision, self.n_components, flat=True)
         self.component_cluster_ = np.arange(self.n_components)
         return rows
 

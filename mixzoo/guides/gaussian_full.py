@@ -49,8 +49,14 @@ class FullGaussian(FullGaussianStory, Emission):
         """E[log Normal(x)] is ``constant - (x - mean)' precision (x - mean) / 2``."""
         posterior = q["gaussian"]
         precision, size = posterior.wishart.precision, posterior.wishart.size
-        constant = posterior.wishart.expected_log_det - size * (LOG_2PI + 1 / posterior.mean_precision)
-        return (constant - self.floor * trace(precision)) / 2, precision, posterior.loc
+        constant = posterior.wishart.expected_log_det - size * (
+            LOG_2PI + posterior.mean_precision.reciprocal()
+        )
+        return (
+            (constant - self.floor * trace(precision) if self.floor else constant) / 2,
+            precision,
+            posterior.loc,
+        )
 
     def pool(self, by_component: Tensor) -> Tensor:
         return by_component.sum(0, keepdim=True) if self.shared else by_component

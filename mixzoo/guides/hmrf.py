@@ -21,7 +21,8 @@ from mixzoo.models.rows import Rows
 
 __all__ = ["Field", "Potts", "SymmetricKL"]
 
-# In a larger group no single row sways the rest, and all can move at once.
+# In a larger group no single row sways the rest. Its rows move at once, under one pull for all of them, in which
+# each counts among its own neighbours.
 LARGEST_TAKING_TURNS = 500
 
 
@@ -32,7 +33,7 @@ class Field(FieldStory, Supervision):
     counts: Tensor  # (codes, components): and each group's
     cost: Tensor  # (components, components): what two linked rows of a group pay for their components
     clash_cost: float  # what a cannot-link pair pays for sharing one
-    turn_pulls: Tensor
+    pulls: Tensor
 
     @abstractmethod
     def costs(self, distances: Callable[[], Tensor]) -> tuple[Tensor, float]: ...
@@ -46,20 +47,25 @@ class Field(FieldStory, Supervision):
         return counts[0]
 
     @cached_property
-    def members(self) -> np.ndarray:
-        """The linked rows of the whole table, in order."""
-        return np.unique(self.cannot_link)
+    def in_turns(self) -> np.ndarray:
+        """(codes,): whether a group's rows are linked to each other one by one."""
+        return np.zeros(self.n_codes, dtype=bool)
 
     @cached_property
-    def takers(self) -> np.ndarray:
-        """Which linked rows take turns."""
-        small = np.concatenate([[True], self.sizes <= LARGEST_TAKING_TURNS])
-        return np.flatnonzero(small[self.groups[self.members]] | np.isin(self.members, self.cannot_link))
+    def members(self) -> np.ndarray:
+        """The linked rows of the whole table, in order."""
+        return np.union1d(np.flatnonzero(self.in_turns[self.groups]), self.cannot_link).astype(np.int64)
+
+    @cached_property
+    def member_groups(self) -> np.ndarray:
+        """Each linked row's group if that takes turns, and otherwise 0."""
+        groups = self.groups[self.members]
+        return groups * self.in_turns[groups]
 
     @cached_property
     def opponents(self) -> sparse.csr_array:
-        """The cannot-links among the rows that take turns."""
-        size, pairs = len(self.takers), self.members[self.takers].searchsorted(self.cannot_link)
+        """The cannot-links among the linked rows."""
+        size, pairs = len(self.members), self.members.searchsorted(self.cannot_link)
         one_way = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size))
         return (one_way + one_way.T).tocsr()
 
@@ -74,21 +80,15 @@ class Field(FieldStory, Supervision):
 
     def prepare(self, logits: Callable[[np.ndarray], Tensor], distances: Callable[[], Tensor]) -> None:
         self.cost, self.clash_cost = self.costs(distances)
-        if len(self.takers):
-            rows, graph = self.members[self.takers], self.opponents
-            state = self.memory[self.takers].numpy(), self.counts.numpy().copy(), self.groups[rows]
+        if len(self.members):
+            graph = self.opponents
+            state = self.memory.numpy().copy(), self.counts.numpy().copy(), self.member_groups
             links = self.cost.contiguous().numpy(), self.clash_cost, graph.indptr, graph.indices
-            self.turn_pulls = torch.from_numpy(_take_turns(logits(rows).numpy(), *state, *links))
+            self.pulls = torch.from_numpy(_take_turns(logits(self.members).numpy(), *state, *links))
 
     def pull(self, rows: Rows) -> Tensor:
         """The last term of Echraibi et al. (2019), equation 2."""
-        span = self._among_linked(rows)
-        groups = torch.from_numpy(self.groups[self.members[span]])
-        pull = (self.memory[span] - self.counts.index_select(0, groups)) @ self.cost
-        turns = slice(*self.takers.searchsorted([span.start, span.stop]))
-        if turns.stop > turns.start:
-            pull[self.takers[turns] - span.start] = self.turn_pulls[turns]
-        return pull
+        return self.pulls[self._among_linked(rows)]
 
     def link_term(self, counts: Tensor, linked: Tensor) -> Tensor | float:
         if not len(self.cannot_link):
@@ -153,8 +153,12 @@ class SymmetricKL(Field):
         return self.not_a_model
 
     @cached_property
-    def members(self) -> np.ndarray:
-        return np.union1d(np.flatnonzero(self.groups), self.cannot_link).astype(np.int64)
+    def in_turns(self) -> np.ndarray:
+        return np.concatenate([[False], self.sizes <= LARGEST_TAKING_TURNS])
+
+    def with_shared_pulls(self, table: Tensor) -> Tensor:
+        large = torch.from_numpy(np.concatenate([[False], self.sizes > LARGEST_TAKING_TURNS]))
+        return table - (self.counts * large[:, None]) @ self.cost
 
     def table(self, log_weights: Tensor, natural: Parameters) -> Tensor:
         return pad(log_weights, (0, 0, 0, len(self.sizes)))
@@ -166,6 +170,6 @@ class SymmetricKL(Field):
         return cost, float((pairs * cost).sum() / pairs.sum().clamp(min=1e-300))
 
     def link_term(self, counts: Tensor, linked: Tensor) -> Tensor | float:
-        grouped = linked[self.groups[self.members] > 0] if len(self.cannot_link) else linked
+        grouped = linked[np.flatnonzero(self.member_groups)]
         between_rows = counts[1:].T @ counts[1:] - grouped.T @ grouped
         return super().link_term(counts, linked) - (self.cost * between_rows).sum() / 2

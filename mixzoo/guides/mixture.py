@@ -102,6 +102,10 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
             )
         return known[1]
 
+    def pulled_table(self) -> Tensor:
+        """What a row's code adds to its logits."""
+        return self.supervision.with_shared_pulls(self.table())
+
     def expected_log_likelihood(self, rows: Rows) -> Tensor:
         parts = [
             block.emission.expected_log_likelihood(q, *block.cells(rows)) for block, q in self.emitting()
@@ -110,7 +114,7 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
 
     def logits(self, rows: Rows) -> Tensor:
         """Echraibi et al. (2019), equation 2."""
-        logits = self.table()[self.supervision.codes(rows)] + self.expected_log_likelihood(rows)
+        logits = self.pulled_table()[self.supervision.codes(rows)] + self.expected_log_likelihood(rows)
         if len(linked := self.supervision.linked(rows)):
             logits[linked] += self.supervision.pull(rows)
         return logits
@@ -135,7 +139,7 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
     def before_sweep(self) -> None:
         def logits(index: np.ndarray) -> Tensor:
             rows = self.model.rows
-            return self.table()[self.supervision.codes(rows)[index]] + self.expected_log_likelihood(
+            return self.pulled_table()[self.supervision.codes(rows)[index]] + self.expected_log_likelihood(
                 rows.take(index)
             )
 

@@ -48,6 +48,10 @@ class Supervision(SupervisionStory, Derivation):
         """(linked rows, components): what the links add to the logits."""
         raise NotImplementedError
 
+    def with_shared_pulls(self, table: Tensor) -> Tensor:
+        """Add what the links add to the logits of all rows of a code alike."""
+        return table
+
     def link_term(self, counts: Tensor, linked: Tensor) -> Tensor | float:
         """What the links add to the objective."""
         return 0.0

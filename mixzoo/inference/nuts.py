@@ -22,6 +22,9 @@ from mixzoo.models.base import Model, Parameters
 
 __all__ = ["Chains", "Sampler", "run_nuts"]
 
+# A shorter warm-up estimates the spreads worse than a guide knows them.
+LEAST_TO_ADAPT = 300
+
 
 class Sampler(NamedTuple):
     chains: int
@@ -40,15 +43,19 @@ def run_nuts(model: Model, guide: PyroProgram, sampler: Sampler, seed: int) -> C
     """Run chains from scattered points around the guide, so that they explore the mode that it found."""
     space = Unconstrained(model)
     middle, spread = space.locate(guide)
-    starts = middle + (2 * spread).clamp(0.1, 1.0) * torch.randn(
-        sampler.chains, len(middle), dtype=middle.dtype
-    )
+    # The guide's spreads make the problem well scaled from the first step. A point estimate has none.
+    scale = spread.clamp(max=1.0).where(spread > 0, 0.1)
+    starts = 2 * torch.randn(sampler.chains, len(middle), dtype=middle.dtype)
+    adapt = sampler.warmup >= LEAST_TO_ADAPT or not bool(spread.all())
     seeds = np.random.SeedSequence(seed).generate_state(sampler.chains).tolist()
     n_jobs = min(effective_n_jobs(sampler.n_jobs), sampler.chains)
     with _shared_progress(sampler.chains * (sampler.warmup + sampler.draws)) as counter:
-        jobs = (delayed(_chain)(model, *begin, sampler, counter) for begin in zip(starts, seeds, strict=True))
+        jobs = (
+            delayed(_chain)(model, middle, scale, *begin, sampler, adapt, counter)
+            for begin in zip(starts, seeds, strict=True)
+        )
         vectors, diverging = zip(*Parallel(n_jobs)(jobs), strict=True)
-    return Chains(space.constrain(torch.cat(vectors)), np.stack(diverging))
+    return Chains(space.constrain(middle + scale * torch.cat(vectors)), np.stack(diverging))
 
 
 @contextmanager
@@ -72,7 +79,14 @@ def _shared_progress(total: int) -> Iterator[Path]:
 
 
 def _chain(
-    model: Model, start: Tensor, seed: int, sampler: Sampler, counter: Path
+    model: Model,
+    middle: Tensor,
+    scale: Tensor,
+    start: Tensor,
+    seed: int,
+    sampler: Sampler,
+    adapt: bool,
+    counter: Path,
 ) -> tuple[Tensor, np.ndarray]:
     def count_step(*_: object) -> None:
         # A worker on another machine has no such file, and its steps go uncounted.
@@ -81,10 +95,11 @@ def _chain(
                 file.write(b".")
 
     with serial_libraries(), isolated(seed):
-        evaluate = Unconstrained(model).compile(start[None])
+        evaluate = Unconstrained(model).compile(middle[None])
         kernel = NUTS(
-            potential_fn=lambda point: _Potential.apply(point["all"], evaluate),
+            potential_fn=lambda point: _Potential.apply(torch.addcmul(middle, scale, point["all"]), evaluate),
             max_tree_depth=sampler.max_tree_depth,
+            adapt_mass_matrix=adapt,
         )
         mcmc = MCMC(
             kernel,

@@ -28,7 +28,7 @@ __all__ = ["FreeGuide", "Schedule", "auto_svi", "same_family_steps", "same_famil
 class Schedule:
     """Adam with a learning rate that decays geometrically from the first to the last step."""
 
-    steps: int = 1500
+    steps: int
     first_rate: float = 0.1
     last_rate: float = 0.002
 

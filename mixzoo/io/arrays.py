@@ -22,13 +22,10 @@ _DENSE_COPIES = 3
 def read_parquet(path: Path) -> Grid:
     """Read a file, or a folder of parts in the order of their numbers."""
     datasets = import_reader("pyarrow.dataset", "Parquet")
+    parts = parquet_parts(path)
     with reading_as("Parquet"):
-        # Sorted as text, part.10 would come before part.2.
-        parts = sorted(datasets.dataset(path).files, key=_natural_order)
         dataset = datasets.dataset(parts, partitioning="hive", partition_base_dir=path.as_posix())
         frame = dataset.to_table().to_pandas()
-    if not parts:
-        raise ValueError("The folder holds no Parquet files.")
     # Arrow restores categories of text, but not those of numbers.
     stored = (dataset.schema.pandas_metadata or {}).get("columns", [])
     categorical = {column["name"] for column in stored if column["pandas_type"] == "categorical"}
@@ -41,6 +38,16 @@ def read_parquet(path: Path) -> Grid:
     elif grid.columns and is_placeholder(grid.columns[0].name):
         grid.columns[0].role = Role.ROW_NAMES
     return grid
+
+
+def parquet_parts(path: Path) -> list[str]:
+    datasets = import_reader("pyarrow.dataset", "Parquet")
+    with reading_as("Parquet"):
+        # Sorted as text, part.10 would come before part.2.
+        parts = sorted(datasets.dataset(path).files, key=_natural_order)
+    if not parts:
+        raise ValueError("The folder holds no Parquet files.")
+    return parts
 
 
 def _natural_order(name: str) -> list[str | int]:

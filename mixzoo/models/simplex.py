@@ -2,7 +2,7 @@
 
 import pyro.distributions as dist
 from torch import Tensor
-from torch.distributions import biject_to, constraints
+from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import StickBreakingTransform
 from torch.nn.functional import logsigmoid, pad
 
@@ -47,6 +47,7 @@ class _SparseSimplex(type(constraints.simplex)):  # type: ignore[misc]
 
 
 biject_to.register(_SparseSimplex, lambda _: LogStickBreaking())
+transform_to.register(_SparseSimplex, lambda _: transform_to(constraints.simplex))
 
 
 class SparseDirichlet(dist.Dirichlet):

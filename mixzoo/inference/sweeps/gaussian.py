@@ -23,6 +23,7 @@ PRODUCTS, SQUARES, SQUARES_WITH_GAPS = range(3)
 
 # Past this many features the products outgrow the cache, and torch's batched matrix products do as well.
 MOST_PRODUCTS = 128
+MOST_TERMS = 240
 
 Sums = tuple[Tensor, ...]
 
@@ -44,7 +45,7 @@ def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
         terms, (coefficients, unpack) = PRODUCTS, _products(*emission.expectations(q), emission.pool)
     else:
         return None
-    supervision, row_weights, shared = guide.supervision, guide.model.row_weights, guide.table()
+    supervision, row_weights, shared = guide.supervision, guide.model.row_weights, guide.pulled_table()
     center, inverse_scale = array(whole.units.center), array(1 / whole.units.scale)
     log_scale = whole.units.log_scale.numpy()
 
@@ -61,7 +62,7 @@ def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
             doubles(rows.values),
             center,
             inverse_scale,
-            terms,
+            _pairs(terms, whole.n_features),
             coefficients,
             array(table),
             array(codes),
@@ -88,6 +89,22 @@ def _squares(coefficients: Sequence[Tensor], terms: int) -> tuple[np.ndarray, Ca
 
     constant = constant.sum(1, keepdim=True) if terms == SQUARES else constant
     return array(torch.cat([constant, linear, square], 1)), unpack
+
+
+@cache
+def _pairs(terms: int, size: int) -> np.ndarray:
+    """(terms, 2): the rows of `_load`'s factors that each term multiplies. The constant terms come first, then x."""
+    x = 1 + np.arange(size)
+    constants = size + x if terms == SQUARES_WITH_GAPS else [0]
+    left, right = np.triu_indices(size) if terms == PRODUCTS else (x - 1, x - 1)
+    return array(
+        np.column_stack(
+            [
+                np.concatenate([constants, x, 1 + left]),
+                np.concatenate([np.zeros(len(constants) + size, int), 1 + right]),
+            ]
+        )
+    )
 
 
 @cache
@@ -122,84 +139,95 @@ def _sweep(
     values: np.ndarray,
     center: np.ndarray,
     inverse_scale: np.ndarray,
-    terms: int,
+    pairs: np.ndarray,
     coefficients: np.ndarray,
     table: np.ndarray,
     codes: np.ndarray,
     row_weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     n_components, n_terms = coefficients.shape
-    run = min(max(32_768 // n_terms // 16 * 16, 64), 256)
-    sums, addend, tally, entropy = (
-        np.zeros(coefficients.shape),
-        np.empty(coefficients.shape),
-        np.zeros(table.shape),
-        0.0,
-    )
-    design_space, share_space, work = (
-        np.empty(n_terms * run),
+    # Terms are built a tile at a time, to stay in cache. With more than one tile that means building them twice.
+    n_tiles = -(-n_terms // MOST_TERMS)
+    tile = -(-n_terms // n_tiles)
+    run = 96 if tile > 64 else 240
+    tiles = [coefficients[:, first : first + tile].copy() for first in range(0, n_terms, tile)]
+    sums, tally, entropy = np.zeros(coefficients.shape), np.zeros(table.shape), 0.0
+    design_space, share_space, product_space = (
+        np.empty(tile * run),
         np.empty(n_components * run),
-        np.empty((3, run)),
+        np.empty(n_components * max(run, tile)),
     )
+    factors, work = np.ones((1 + 2 * values.shape[1], run)), np.empty((3, run))
+    uncoded = np.empty(run)
     for first in range(0, len(values), run):
         size = min(run, len(values) - first)
-        design = design_space[: n_terms * size].reshape(n_terms, size)
         share = share_space[: n_components * size].reshape(n_components, size)
-        _build(values[first : first + size], center, inverse_scale, terms, design)
-        np.dot(coefficients, design, share)
-        # Most rows have code 0. Its line is added to all at once, and the others are put right one by one.
+        own_codes = codes[first : first + size]
+        _load(values[first : first + size], center, inverse_scale, factors)
+        # Most rows have code 0. Its line goes to all at once, and the others are put right one by one.
         for k in range(n_components):
-            line, offset = share[k], table[0, k]
-            for row in range(size):
-                line[row] += offset
+            share[k] = table[0, k]
+        for index, part in enumerate(tiles):
+            design = _build(factors, pairs[index * tile : (index + 1) * tile], size, design_space)
+            _add(share, 0, np.dot(part, design, product_space[: share.size].reshape(share.shape)))
         for row in range(size):
-            code = codes[first + row]
-            if code:
+            uncoded[row] = own_codes[row] == 0
+            if own_codes[row]:
+                offsets = table[own_codes[row]]
                 for k in range(n_components):
-                    share[k, row] += table[code, k] - table[0, k]
-        entropy += normalise(share, row_weights[first : first + size], work)
-        np.dot(share, design.T, addend)
-        sums += addend
+                    share[k, row] += offsets[k] - table[0, k]
+        entropy += _normalise(share, row_weights[first : first + size], work)
+        for index, part in enumerate(tiles):
+            if n_tiles > 1:
+                design = _build(factors, pairs[index * tile : (index + 1) * tile], size, design_space)
+            _add(sums, index * tile, np.dot(share, design.T, product_space[: part.size].reshape(part.shape)))
         for k in range(n_components):
             line, total = share[k], 0.0
             for row in range(size):
-                total += line[row] * (codes[first + row] == 0)
+                total += line[row] * uncoded[row]
             tally[0, k] += total
         for row in range(size):
-            code = codes[first + row]
-            if code:
+            if own_codes[row]:
+                own = tally[own_codes[row]]
                 for k in range(n_components):
-                    tally[code, k] += share[k, row]
+                    own[k] += share[k, row]
     return sums, tally, entropy
 
 
 @kernel
-def _build(
-    values: np.ndarray, center: np.ndarray, inverse_scale: np.ndarray, terms: int, design: np.ndarray
-) -> None:
-    """Fill (terms, rows): 1 or the cells' indicators, then x, then its squares or products."""
+def _load(values: np.ndarray, center: np.ndarray, inverse_scale: np.ndarray, factors: np.ndarray) -> None:
+    """Fill (factors, rows): 1, then the standardised cells, then whether each is observed."""
     size, n_features = values.shape
-    ones = n_features if terms == SQUARES_WITH_GAPS else 1
-    design[0] = 1.0
     for i in range(n_features):
-        x, origin, unit = design[ones + i], center[i], inverse_scale[i]
+        x, seen, origin, unit = factors[1 + i], factors[1 + n_features + i], center[i], inverse_scale[i]
         for row in range(size):
-            x[row] = (values[row, i] - origin) * unit
-        if terms == SQUARES_WITH_GAPS:
-            for row in range(size):
-                observed = x[row] == x[row]
-                design[i, row] = 1.0 if observed else 0.0
-                x[row] = x[row] if observed else 0.0
-    term = ones + n_features
-    for i in range(n_features):
-        for j in range(i, n_features if terms == PRODUCTS else i + 1):
-            for row in range(size):
-                design[term, row] = design[ones + i, row] * design[ones + j, row]
-            term += 1
+            x[row] = values[row, i]
+        for row in range(size):
+            observed = x[row] == x[row]
+            x[row], seen[row] = ((x[row] - origin) * unit, 1.0) if observed else (0.0, 0.0)
 
 
 @kernel
-def normalise(share: np.ndarray, row_weights: np.ndarray, work: np.ndarray) -> float:
+def _build(factors: np.ndarray, pairs: np.ndarray, size: int, space: np.ndarray) -> np.ndarray:
+    """(terms, rows): each term is the product of two factors."""
+    design = space[: len(pairs) * size].reshape(len(pairs), size)
+    for term in range(len(pairs)):
+        left, right = np.uintp(pairs[term, 0]), np.uintp(pairs[term, 1])
+        for row in range(size):
+            design[term, row] = factors[left, row] * factors[right, row]
+    return design
+
+
+@kernel
+def _add(total: np.ndarray, first: int, addend: np.ndarray) -> None:
+    for k in range(len(addend)):
+        line = total[k, first:]
+        for column in range(addend.shape[1]):
+            line[column] += addend[k, column]
+
+
+@kernel
+def _normalise(share: np.ndarray, row_weights: np.ndarray, work: np.ndarray) -> float:
     """Turn logits (components, rows) into responsibilities times any row weights, and return their entropy."""
     n_components, size = share.shape
     peak, total, weighted = work[0], work[1], work[2]

@@ -1,7 +1,7 @@
 """Fused local steps for latent process decomposition.
 
 The features are innermost and taken a tile at a time, so that parameters and sums stay in cache while
-the rows stream past.
+the rows stream past. The entropy is what the cells' log normalisers exceed their expected logits by.
 """
 
 from collections.abc import Callable
@@ -67,26 +67,32 @@ def _mean_field(
         last = min(first + TILE, values.shape[1])
         size = last - first
         tile, sums = density[:, :, first:last].copy(), np.zeros((3, n_processes, size))
-        cell, work = np.empty((n_processes, size)), np.empty((5, size))
+        cell, x, seen, peak, total = (
+            np.empty((n_processes, size)),
+            np.empty(size),
+            np.empty(size),
+            np.empty(size),
+            np.empty(size),
+        )
         for row in range(n_rows):
-            _load(values[row, first:last], center[first:last], inverse_scale[first:last], work)
+            _load(values[row, first:last], center[first:last], inverse_scale[first:last], x, seen, peak)
             for k in range(n_processes):
                 log_weight = log_weights[row, k]
                 for g in range(size):
-                    logit = log_weight + tile[0, k, g] - tile[1, k, g] * (work[X, g] - tile[2, k, g]) ** 2
-                    cell[k, g] = logit
-                    work[PEAK, g] = maximum(logit, work[PEAK, g])
-            entropy += _exponentiate(cell, work)
+                    logit = log_weight + tile[0, k, g] - tile[1, k, g] * (x[g] - tile[2, k, g]) ** 2
+                    cell[k, g], peak[g] = logit, maximum(logit, peak[g])
+            entropy += _exponentiate(cell, seen, peak, total)
             for k in range(n_processes):
                 taken = 0.0
                 for g in range(size):
-                    r, x = cell[k, g] * work[SUM, g], work[X, g]
+                    r = cell[k, g] * total[g]
                     taken += r
                     sums[0, k, g] += r
-                    sums[1, k, g] += r * x
-                    sums[2, k, g] += r * x * x
+                    sums[1, k, g] += r * x[g]
+                    sums[2, k, g] += r * x[g] * x[g]
                 tally[row, 0, k] += taken
-        moments[:, :, first:last] = sums
+                entropy -= taken * log_weights[row, k]
+        entropy -= _keep(tile, sums, moments, first)
     return moments, entropy, tally
 
 
@@ -107,35 +113,42 @@ def _marginalized(
         last = min(first + TILE, values.shape[1])
         size = last - first
         tile, sums = density[:, :, first:last].copy(), np.zeros((3, n_processes, size))
-        cell, work = np.empty((n_processes, size)), np.empty((5, size))
+        cell, x, seen, peak, total = (
+            np.empty((n_processes, size)),
+            np.empty(size),
+            np.empty(size),
+            np.empty(size),
+            np.empty(size),
+        )
+        log_weights = np.empty((n_processes, size))
         for row in range(n_rows):
-            _load(values[row, first:last], center[first:last], inverse_scale[first:last], work)
+            _load(values[row, first:last], center[first:last], inverse_scale[first:last], x, seen, peak)
             for k in range(n_processes):
                 _expected_log_count(
-                    alpha[k], counts[row, :, k], weight[row, k, first:last], paper_expansion, cell[k]
+                    alpha[k], counts[row, :, k], weight[row, k, first:last], paper_expansion, log_weights[k]
                 )
                 for g in range(size):
-                    logit = cell[k, g] + tile[0, k, g] - tile[1, k, g] * (work[X, g] - tile[2, k, g]) ** 2
-                    cell[k, g] = logit
-                    work[PEAK, g] = maximum(logit, work[PEAK, g])
-            entropy += _exponentiate(cell, work)
+                    logit = log_weights[k, g] + tile[0, k, g] - tile[1, k, g] * (x[g] - tile[2, k, g]) ** 2
+                    cell[k, g], peak[g] = logit, maximum(logit, peak[g])
+            entropy += _exponentiate(cell, seen, peak, total)
             for k in range(n_processes):
                 own = weight[row, k, first:last]
                 for g in range(size):
-                    r, x = cell[k, g] * work[SUM, g], work[X, g]
-                    own[g] = r
+                    own[g] = r = cell[k, g] * total[g]
                     sums[0, k, g] += r
-                    sums[1, k, g] += r * x
-                    sums[2, k, g] += r * x * x
-                taken, spread, none = 0.0, 0.0, 1.0
+                    sums[1, k, g] += r * x[g]
+                    sums[2, k, g] += r * x[g] * x[g]
+                taken, spread, none, prior = 0.0, 0.0, 1.0, 0.0
                 for g in range(size):
                     taken += own[g]
                     spread += own[g] * (1 - own[g])
                     none *= maximum(1 - own[g], LEAST_FAILURE)
+                    prior += own[g] * log_weights[k, g]
                 tally[row, 0, k] += taken
                 tally[row, 1, k] += spread
                 tally[row, 2, k] += log(max(none, 1e-300))
-        moments[:, :, first:last] = sums
+                entropy -= prior
+        entropy -= _keep(tile, sums, moments, first)
     tally[:, 2] = np.maximum(tally[:, 2], LEAST_LOG_NONE)
     return moments, entropy, tally
 
@@ -163,33 +176,61 @@ def _expected_log_count(
         out[g] = (1 - some) * log_alpha + some * log(at) - spread / (2 * at * at)
 
 
-# The rows of `work`, which holds one entry for each cell of the tile.
-X, OBSERVED, PEAK, SUM, WEIGHTED = range(5)
-
-
 @kernel
-def _load(values: np.ndarray, center: np.ndarray, inverse_scale: np.ndarray, work: np.ndarray) -> None:
+def _load(
+    values: np.ndarray,
+    center: np.ndarray,
+    inverse_scale: np.ndarray,
+    x: np.ndarray,
+    seen: np.ndarray,
+    peak: np.ndarray,
+) -> None:
     for g in range(len(values)):
         observed = values[g] == values[g]
-        work[X, g] = (values[g] - center[g]) * inverse_scale[g] if observed else 0.0
-        work[OBSERVED, g] = 1.0 if observed else 0.0
-    work[PEAK] = -np.inf
-    work[SUM:] = 0.0
+        x[g] = (values[g] - center[g]) * inverse_scale[g] if observed else 0.0
+        seen[g], peak[g] = 1.0 if observed else 0.0, -1e300
 
 
 @kernel
-def _exponentiate(cell: np.ndarray, work: np.ndarray) -> float:
-    """Turn logits into unnormalised weights, leave their multiplier in SUM, and return the entropy."""
-    for k in range(cell.shape[0]):
-        for g in range(cell.shape[1]):
-            logit = cell[k, g] - work[PEAK, g]
-            weight = exp(logit)
-            cell[k, g] = weight
-            work[SUM, g] += weight
-            work[WEIGHTED, g] += weight * logit
-    entropy = 0.0
-    for g in range(cell.shape[1]):
-        multiplier = work[OBSERVED, g] / work[SUM, g]
-        entropy += work[OBSERVED, g] * log(work[SUM, g]) - multiplier * work[WEIGHTED, g]
-        work[SUM, g] = multiplier
-    return entropy
+def _exponentiate(cell: np.ndarray, seen: np.ndarray, peak: np.ndarray, total: np.ndarray) -> float:
+    """Turn logits into weights, leave what normalises them in ``total``, and return the summed log normalisers."""
+    n_processes, size = cell.shape
+    for g in range(size):
+        total[g] = 0.0
+    # Two processes at a time, since one exp alone leaves the processor waiting on itself.
+    for k in range(1, n_processes, 2):
+        left, right = cell[k - 1], cell[k]
+        for g in range(size):
+            one, other = exp(left[g] - peak[g]), exp(right[g] - peak[g])
+            left[g], right[g], total[g] = one, other, total[g] + one + other
+    if n_processes % 2:
+        odd = cell[n_processes - 1]
+        for g in range(size):
+            odd[g] = exp(odd[g] - peak[g])
+            total[g] += odd[g]
+    result = 0.0
+    # One log serves many cells. Each factor is at most the number of processes.
+    for first in range(0, size, 64):
+        totals, seens, peaks, product = total[first : first + 64], seen[first:], peak[first:], 1.0
+        for g in range(len(totals)):
+            result += seens[g] * peaks[g]
+            product *= 1 + seens[g] * (totals[g] - 1)
+            totals[g] = seens[g] / totals[g]
+        result += log(product)
+    return result
+
+
+@kernel
+def _keep(tile: np.ndarray, sums: np.ndarray, moments: np.ndarray, first: int) -> float:
+    """Copy a tile's sums into ``moments``, and return their expected log density."""
+    result = 0.0
+    for k in range(tile.shape[1]):
+        for g in range(tile.shape[2]):
+            count, total, square, mean = sums[0, k, g], sums[1, k, g], sums[2, k, g], tile[2, k, g]
+            moments[0, k, first + g], moments[1, k, first + g], moments[2, k, first + g] = (
+                count,
+                total,
+                square,
+            )
+            result += tile[0, k, g] * count - tile[1, k, g] * (square + mean * (mean * count - 2 * total))
+    return result

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
+from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
 # An intrinsic is called without its first argument, which a type checker cannot know.
@@ -57,19 +58,20 @@ def maximum(context: Any, left: Any, right: Any) -> Any:
 _LOG_2 = math.log(2)
 _ROUNDER = 1.5 * 2**52
 _TWO_52 = 2.0**52
-_E = tuple(1 / math.factorial(power) for power in range(12))
+# Interpolating at Chebyshev's points needs three terms fewer than Taylor's series.
+_E = tuple(Chebyshev.interpolate(np.exp, 8, (-_LOG_2 / 2, _LOG_2 / 2)).convert(kind=Polynomial).coef.tolist())
 
 
 @njit(fastmath={"contract"}, error_model="numpy", forceinline=True)
 def exp(x: float) -> float:
-    """exp(x) for x <= 0, to 1e-13. It stops at exp(-300), so that products never turn subnormal."""
+    """exp(x) for x <= 0, to 2e-12. It stops at exp(-300), so that products never turn subnormal."""
     x = maximum(x, -300.0)
     # Adding the rounder leaves the nearest whole number of doublings in the lowest bits.
     shifted = x * (1 / _LOG_2) + _ROUNDER
     r = x - (shifted - _ROUNDER) * _LOG_2
     r2 = r * r
-    even = _E[0] + r2 * (_E[2] + r2 * (_E[4] + r2 * (_E[6] + r2 * (_E[8] + r2 * _E[10]))))
-    odd = _E[1] + r2 * (_E[3] + r2 * (_E[5] + r2 * (_E[7] + r2 * (_E[9] + r2 * _E[11]))))
+    even = _E[0] + r2 * (_E[2] + r2 * (_E[4] + r2 * (_E[6] + r2 * _E[8])))
+    odd = _E[1] + r2 * (_E[3] + r2 * (_E[5] + r2 * _E[7]))
     return _from_bits(_to_bits(even + r * odd) + (_to_bits(shifted) << 52))
 
 

@@ -1,0 +1,88 @@
+"""How much sooner the closed form gets within 1 nat of its final bound than SVI in the same family, on wine.
+
+SVI gets the best of several schedules. Its bound is computed exactly every few steps, off the clock.
+
+python -m benchmarks.svi
+"""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.protocol import datasets, split
+from benchmarks.timing import timed
+from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC
+from mixzoo.guides.lpd_marginalized import MarginalizedLPD
+from mixzoo.inference.ascent import Fit, ascend
+from mixzoo.inference.draws import isolated
+from mixzoo.inference.svi import FreeGuide, Schedule, same_family_steps
+from mixzoo.inference.threads import serial_libraries
+
+SCHEDULES = [Schedule(steps, rate, rate / 50) for steps in (250, 800) for rate in (0.3, 0.1, 0.03)] + [
+    Schedule(2000, 0.1, 0.002)
+]
+
+MODELS = {
+    "LPD, vb": LPD(3, "vb", n_init=1),
+    # With tol=0 it starts from k-means alone, and not also from mean field's optimum.
+    "LPD, marginalized": LPD(3, n_init=1, tol=0, max_iter=200),
+    "GaussianMixture": GaussianMixture(3),
+    "BayesianMixture": BayesianMixture(3, covariance_type="full", search=False),
+    "SeSProC, vb": SeSProC(3, "vb"),
+}
+
+
+@torch.no_grad()
+def exact_bound(free: FreeGuide) -> float:
+    guide, local = free.current()
+    stats = guide.statistics(guide.model.rows, local)
+    if isinstance(guide, MarginalizedLPD):
+        guide.weight[:] = local["process"]
+        guide.after_sweep(stats)
+    return float(guide.bound(stats))
+
+
+def svi_seconds(start: Fit, schedule: Schedule, goal: float, limit: float) -> tuple[float, float]:
+    """When SVI first reaches the goal (infinity if not within the limit), and its best bound."""
+    with isolated(0):
+        free, spent, best, since = FreeGuide(start.guide), 0.0, -np.inf, time.perf_counter()
+        for step in same_family_steps(free, schedule):
+            if step % 10 == 0:
+                spent += time.perf_counter() - since
+                best, since = max(best, exact_bound(free)), time.perf_counter()
+                if best >= goal or spent > limit:
+                    break
+    return spent if best >= goal else np.inf, best
+
+
+def race(estimator: Any, X: np.ndarray, y: Any) -> str:
+    fit, restart = estimator.set_params(random_state=0)._fit(X, y)
+    goal, walk = fit.bound - 1, restart()
+    while not walk.history or walk.bound < goal:
+        walk = ascend(walk, len(walk.history) + 1, 0)
+    starts = [restart() for _ in range(9)]
+    ours = timed(lambda: ascend(starts.pop(), len(walk.history), 0), 9).seconds
+    svi_seconds(restart(), Schedule(10), goal, np.inf)
+    theirs, best = np.inf, -np.inf
+    for schedule in SCHEDULES:
+        seconds, reached = svi_seconds(restart(), schedule, goal, theirs)
+        theirs, best = min(theirs, seconds), max(best, reached)
+    outcome = (
+        f"{theirs:.2f} | {theirs / ours:.0f}"
+        if best >= goal
+        else f"stayed {fit.bound - best:.1f} nats short | -"
+    )
+    return f"{len(walk.history)} | {ours:.4f} | {outcome}"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    ((_, X, truth),) = datasets(["wine"])
+    print("| Model | Iterations | Closed form, s | SVI, s | Ratio |\n" + "| --- " * 5 + "|")
+    with serial_libraries():
+        for name, estimator in MODELS.items():
+            y = split(truth, 0.2, 0, False)[0] if isinstance(estimator, SeSProC) else None
+            print(f"| {name} | {race(estimator, X, y)} |", flush=True)

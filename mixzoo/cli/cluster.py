@@ -1,0 +1,79 @@
+"""mixzoo fit --scheduler"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from copy import copy
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mixzoo.cli.options import Reading
+from mixzoo.cli.terminal import tell
+
+if TYPE_CHECKING:
+    from mixzoo.io import Table
+    from mixzoo.io.lazy import LazyTable
+
+REPORTED_ROWS = 20_000
+
+
+def connect(address: str) -> AbstractContextManager[Any]:
+    try:
+        import dask
+        from dask.distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask. Install mixzoo with its 'dask' extra.") from None
+    return dask.config.set(scheduler="threads") if address == "local" else Client(address)
+
+
+def open_lazily(source: str, reading: Reading) -> "LazyTable":
+    from mixzoo.io.lazy import LazyTable
+
+    table = LazyTable.open(source, **asdict(reading))
+    tell(f"Read {source}: {table.describe()}")
+    return table
+
+
+def _of_rows(estimator: Any, rows: Any) -> Any:
+    view = copy(estimator)
+    view.labels_, view.membership_ = estimator.labels_[rows], estimator.membership_[rows]
+    return view
+
+
+def assignment_lines(estimator: Any, table: "LazyTable") -> Iterator[str]:
+    """The assignments as CSV, a file of the input at a time."""
+    from mixzoo.io.results import assignments, to_csv
+
+    for index, (rows, part) in enumerate(table.tables()):
+        frame = assignments(_of_rows(estimator, rows), part)
+        yield to_csv(frame).removeprefix(to_csv(frame[:0]) if index else "")
+
+
+def write_assignments(estimator: Any, table: "LazyTable", path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(assignment_lines(estimator, table))
+
+
+def reported_sample(estimator: Any, table: "LazyTable") -> tuple[Any, "Table"]:
+    """The estimator and the table, both cut down to as many rows as a report can show."""
+    import numpy as np
+    import pandas as pd
+
+    from mixzoo.io import Table
+
+    total = len(estimator.labels_)
+    chosen = np.sort(np.random.default_rng(0).choice(total, min(total, REPORTED_ROWS), replace=False))
+    if len(chosen) < total:
+        warnings.warn(
+            f"The report and the summary count a random {len(chosen):,} of the {total:,} rows.", stacklevel=1
+        )
+    features, ids = [], []
+    for rows, part in table.tables():
+        own = chosen[(rows.start <= chosen) & (chosen < rows.stop)] - rows.start
+        features.append(part.features.iloc[own])
+        ids.append(np.asarray(part.ids)[own])
+    labels = None if table.labels is None else table.labels[chosen]
+    return _of_rows(estimator, chosen), Table(
+        pd.concat(features, ignore_index=True), labels, np.concatenate(ids), table.first.left_out
+    )
