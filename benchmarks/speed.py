@@ -36,15 +36,19 @@ def peak_flops() -> float:
     return 2 * 2000**3 / timed(lambda: square @ square, 5).seconds
 
 
-def gaussians() -> None:
+def gaussians(apart: bool = False) -> None:
     peak = peak_flops()
     for n_rows, size, kind, target in (
         (200_000, 16, "full", 15),
         (50_000, 64, "full", 5),
         (200_000, 16, "diag", 8),
     ):
-        X, clusters = overlapping(n_rows, size, 20)
-        start, work, main = np.eye(20)[clusters], f"{kind}, {n_rows:,} x {size}", (size, kind) == (16, "full")
+        X, clusters = overlapping(n_rows, size, 20, 20.0 if apart else 5.0)
+        start, work, main = (
+            np.eye(20)[clusters],
+            f"{kind}, {n_rows:,} x {size}",
+            (size, kind) == (16, "full") and not apart,
+        )
         fits = {
             "EM": (
                 iterations_of(GaussianMixture(20, kind, reg_covar=0, init=clusters), X),
@@ -60,9 +64,20 @@ def gaussians() -> None:
         np.testing.assert_allclose(ours.result.means_, theirs.result, atol=1e-8)
         terms = 1 + size + (size * (size + 1) // 2 if kind == "full" else size)
         share = f"{4 * n_rows * terms * 20 / ours.seconds / peak:.0%} of {peak / 1e9:.0f} GFLOP/s"
-        report(f"EM, {work}", ours.seconds, "scikit-learn", theirs.seconds, f">= {target}", share)
+        report(
+            f"EM, {work}",
+            ours.seconds,
+            "scikit-learn",
+            theirs.seconds,
+            f">= {target}",
+            "clusters far apart" if apart else share,
+        )
         if main:
             report_more(work, times)
+
+
+def separated() -> None:
+    gaussians(apart=True)
 
 
 def more_fits(X: np.ndarray, clusters: np.ndarray) -> dict[str, tuple[Callable[[int], Any], int]]:
@@ -216,7 +231,9 @@ def cold_start() -> None:
     report("a new process fits iris, kernels cached", warm, "not yet cached", cold, "")
 
 
-SECTIONS = {section.__name__: section for section in (gaussians, small, defaults, lpd, sesproc, cold_start)}
+SECTIONS = {
+    section.__name__: section for section in (gaussians, separated, small, defaults, lpd, sesproc, cold_start)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -46,12 +46,12 @@ def per_iteration(fits: Mapping[str, tuple[Callable[[int], Any], int]]) -> dict[
 
 
 def overlapping(
-    n_rows: int, n_features: int, n_components: int, seed: int = 0
+    n_rows: int, n_features: int, n_components: int, reach: float = 5.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Overlapping clusters, so that responsibilities are not all 0 and 1; and each row's cluster."""
-    rng = np.random.default_rng(seed)
+    """Overlapping clusters, so that responsibilities are not all 0 and 1; and each row's cluster. A larger reach parts them."""
+    rng = np.random.default_rng(0)
     centers, clusters = (
-        rng.normal(0, 5 / np.sqrt(n_features), (n_components, n_features)),
+        rng.normal(0, reach / np.sqrt(n_features), (n_components, n_features)),
         rng.integers(n_components, size=n_rows),
     )
     return centers[clusters] + rng.normal(size=(n_rows, n_features)), clusters

@@ -1,7 +1,18 @@
 """Bayesian mixture models for partly labelled data."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mixzoo.estimators.bayesian_mixture import BayesianMixture
+    from mixzoo.estimators.comparison import compare
+    from mixzoo.estimators.evidence import evidence
+    from mixzoo.estimators.gaussian_mixture import GaussianMixture
+    from mixzoo.estimators.kmeans import ConstrainedKMeans, HMRFKMeans
+    from mixzoo.estimators.lpd import LPD
+    from mixzoo.estimators.selection import select
+    from mixzoo.estimators.sesproc import SeSProC
+    from mixzoo.io.models import load
 
 __version__ = "0.1.0"
 

@@ -139,6 +139,8 @@ def test_bad_data_is_named():
         LPD(random_state=0).fit(X).to_pyro(X, ["new"] * 45)
     with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
         LPD(max_iter=2, random_state=0).fit(X)
+    with pytest.raises(ValueError, match="Row 0 of X lies more than"):
+        LPD(n_init=1, random_state=0).fit(X).predict(X * 1e200)
     X[4, 1] = np.inf
     with pytest.raises(ValueError, match=r"infinite.*row 4, column 'x1'"):
         LPD().fit(X)

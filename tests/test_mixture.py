@@ -209,6 +209,17 @@ def test_fused_sweep_equals_plain_torch(settings, covariance_type, missing):
     torch.testing.assert_close(vars(fused), vars(reference), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("spread", [0.5, 30])
+@pytest.mark.parametrize(("covariance_type", "features"), [("full", 30), ("diag", 150)])
+def test_fused_sweep_equals_plain_torch_on_many_terms_sparse_or_not(covariance_type, features, spread):
+    X, _, truth = blobs(1500, features, centers=12, spread=spread)
+    guide = (
+        plain(n_components=12, covariance_type=covariance_type, init=truth, max_iter=1)._fit(X, None)[0].guide
+    )
+    assert fused_step(guide) is not None
+    torch.testing.assert_close(vars(sweep(guide)), vars(sweep(guide, fused=False)), rtol=1e-9, atol=1e-9)
+
+
 def from_start(kind, responsibilities):
     class Started(kind):
         def _initialize_parameters(self, X, random_state, xp=None):

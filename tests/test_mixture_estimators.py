@@ -108,6 +108,13 @@ def test_a_class_owns_two_blobs_and_an_unlabelled_blob_is_discovered():
     assert fitted.top_features(1).set_index("cluster").loc[2, "feature"] == "x1"
 
 
+def test_one_wrong_label_does_not_undo_a_discovery():
+    X, blob = make_blobs(450, centers=[[-8, 0], [8, 0], [0, 9]], random_state=0)
+    y = np.where(blob == 2, -1, hide(blob, 0.3))
+    y[np.flatnonzero(blob == 2)[0]] = 0
+    assert (BayesianMixture(**SETTLED).fit(X, y).labels_ == blob)[y < 0].all()
+
+
 def test_explicit_settings_are_kept_and_distrust_is_no_bound():
     X, y, _ = blobs(60, 3, labelled=0.2)
     fitted = BayesianMixture(covariance_type="diag", **SETTLED | {"unlabelled_weight": 0.1}).fit(X, y)

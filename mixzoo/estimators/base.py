@@ -29,7 +29,7 @@ from mixzoo.guides.base import Guide
 from mixzoo.guides.factors import Factors
 from mixzoo.inference.ascent import Fit, ascend, best_of
 from mixzoo.inference.progress import counted, show_progress, task
-from mixzoo.inference.scaling import standard_units
+from mixzoo.inference.scaling import check_reach, standard_units
 from mixzoo.inference.threads import serial_libraries
 from mixzoo.models.base import Model
 from mixzoo.models.rows import Rows, Units
@@ -241,7 +241,9 @@ class ZooEstimator(Saveable, ClusterMixin, BaseEstimator, ABC):
         if unknown := [label for label in classes.tolist() if label not in position]:
             raise ValueError(f"y has labels that the fit did not see: {unknown}. Fit again to include them.")
         recode = np.array([*(position[label] for label in classes.tolist()), UNLABELLED])
-        return self._model_rows(Rows(values, recode[labels], self._units, len(self.classes_)))
+        rows = self._model_rows(Rows(values, recode[labels], self._units, len(self.classes_)))
+        check_reach(rows)
+        return rows
 
     def _fitted_guide(self, rows: Rows) -> Guide:
         """The fitted global factors, with the local ones inferred for these rows."""

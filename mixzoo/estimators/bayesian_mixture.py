@@ -257,6 +257,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     def _search(self, rows: Rows) -> tuple[Fit, Restart]:
         trust = 1.0 if self.unlabelled_weight is None else self.unlabelled_weight
         self.chosen_: dict[str, Any] = {"unlabelled_weight": trust} if rows.n_classes else {}
+        self._planned: list[int] = []
         if not self._searches:
             return super()._search(rows)
         fixed = (self.prior_strength, self.degrees_of_freedom_prior, self.covariance_prior)
@@ -267,13 +268,13 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             self._family = with_priors(chosen.family, self.priors, rows)
             start = partial(self._family.take_over, chosen.start) if self.priors else chosen.start
             fit = self._ascend(start(), "final")
-        self.chosen_ = chosen.choices
+        self.chosen_, self._planned = chosen.choices, chosen.clusters
         self.restart_objectives_ = np.array(chosen.search_bounds or [fit.bound])
         return fit, start
 
     def _start(self, rows: Rows, index: int) -> Fit:
         trust = self.chosen_.get("unlabelled_weight", 1.0)
-        guide = self._family.guide(rows, self._family.size, row_weights(rows.labels, np.zeros(1), trust))
+        guide = self._family.guide(rows, self._family.size, row_weights(rows.labels, trust))
         membership = self._first_membership(rows, self._family.size, self._rng(index))
         return begin(guide, membership, lambda fit: self._family.retuned(fit, None))
 
@@ -284,7 +285,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         by_label = fit.stats.counts.numpy()
         if field:
             by_label, self.component_labels_ = tally_labels(guide, fit.stats.counts.sum(0))
-        self._record_components(fit, rows, assign_clusters(by_label, fit.stats.counts.sum(0).numpy()))
+        clusters = assign_clusters(by_label, fit.stats.counts.sum(0).numpy(), self.__dict__.pop("_planned"))
+        self._record_components(fit, rows, clusters)
         self._describe(guide)
         self._running = scaled(fit.stats.totals(), 1 / len(rows))
 
@@ -319,10 +321,9 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             }
 
     def _not_a_bound(self, fit: Fit) -> str | None:
-        projected = (
-            "the model is of principal components, not of X itself" if self._space.projection else None
-        )
-        return super()._not_a_bound(fit) or projected
+        if self._space.projection:
+            return super()._not_a_bound(fit) or "the model is of principal components, not of X itself"
+        return super()._not_a_bound(fit)
 
     def _fitted_guide(self, rows: Rows) -> MixtureGuide:
         """On the training data the links and row weights are those of the fit; elsewhere they follow y."""
@@ -332,9 +333,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             guide.factors.update(self._factors)
             return guide
         family = replace(self._family, supervision=make_supervision(self._as_fitted(), rows))
-        guide = family.guide(
-            rows, size, row_weights(rows.labels, np.zeros(1), self.chosen_.get("unlabelled_weight", 1))
-        )
+        trust = self.chosen_.get("unlabelled_weight", 1)
+        guide = family.guide(rows, size, row_weights(rows.labels, trust))
         guide.factors.update({name: factor for name, factor in self._factors.items() if name != "field"})
         if isinstance(guide.supervision, Field):
             guide.after_sweep(guide.assigned(rows, guide.expected_log_likelihood(rows).softmax(-1)))
@@ -348,11 +348,9 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     def score_samples(self, X: Any) -> np.ndarray:
         """Each new row's log predictive density, of its observed cells and in the units of X."""
         scores = super().score_samples(X)
-        return (
-            scores + self._space.log_remainder(self._values(X, reset=False))
-            if self._space.projection
-            else scores
-        )
+        if self._space.projection:
+            scores += self._space.log_remainder(self._values(X, reset=False))
+        return scores
 
     def _template(self) -> Tensor:
         return torch.tensor(self._space.typical_row)
@@ -362,16 +360,14 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         return self._columns.decode(self._space.restore(values, rng), feature_names(self)), clusters
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
-        guide = self._bare_guide()
-        return self.component_sizes_, *self._space.moments(
-            guide, getattr(self, "covariances_", None), feature_names(self)
-        )
+        covariances = getattr(self, "covariances_", None)
+        moments = self._space.moments(self._bare_guide(), covariances, feature_names(self))
+        return self.component_sizes_, *moments
 
     def _coordinates(self) -> dict[str, Any]:
         names = np.array(self._space.names(feature_names(self)))
         coordinates = {"feature": names.tolist()}
         for block in self._family.blocks:
-            coordinates[f"{block.prefix}feature"] = coordinates[f"{block.prefix}other_feature"] = names[
-                block.columns
-            ].tolist()
+            for dim in ("feature", "other_feature"):
+                coordinates[block.prefix + dim] = names[block.columns].tolist()
         return coordinates

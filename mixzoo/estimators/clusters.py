@@ -1,5 +1,7 @@
 """From a mixture's components to the clusters that users see."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from torch import Tensor
 
@@ -12,15 +14,21 @@ from mixzoo.models.rows import Rows
 HOLDS = 0.5
 
 
-def assign_clusters(by_label: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def assign_clusters(by_label: np.ndarray, sizes: np.ndarray, planned: Sequence[int] = ()) -> np.ndarray:
     """Each component's cluster, from the rows that it holds (unlabelled, then each class) x components.
 
     A component belongs to the class of most of its labelled rows. One with none is a new cluster, numbered
-    after the classes by size, and an empty one joins the largest.
+    after the classes by size, and an empty one joins the largest. ``planned`` has the clusters that the first
+    components were started for: a stray labelled row undoes no discovery, and losing its labels makes none.
     """
     n_classes, clusters = len(by_label) - 1, np.full(len(sizes), -1)
     if n_classes:
         clusters = np.where(by_label[1:].sum(0) >= HOLDS, by_label[1:].argmax(0), -1)
+    for component, cluster in enumerate(planned):
+        if cluster >= n_classes:
+            clusters[component] = -1
+        elif clusters[component] < 0:
+            clusters[component] = cluster
     order = np.argsort(-sizes, kind="stable")
     new = [
         component

@@ -47,6 +47,11 @@ class Seat(NamedTuple):
     prefix: str
     totals: Callable[[MixtureStatistics], tuple[Tensor, ...]]
 
+    @property
+    def without_closed_form(self) -> list[str]:
+        """The factors that take gradient steps."""
+        return [name for name, kind in self.part.conjugate.items() if not isinstance(self.prior[name], kind)]
+
 
 class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
     """Mean field over the weights, each block's emission, the supervision's parameters and the assignments."""
@@ -83,10 +88,9 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
 
     @property
     def not_a_bound(self) -> str | None:
-        tempered = (
-            None if self.model.row_weights is None else "unlabelled rows count for less than labelled ones"
-        )
-        return self.supervision.not_a_model or tempered or super().not_a_bound
+        if self.model.row_weights is not None:
+            return "unlabelled rows count for less than labelled ones"
+        return self.supervision.not_a_model or super().not_a_bound
 
     # The local step
 
@@ -95,12 +99,10 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         weights, supervision = self.own(self.seats[0]), self.own(self.seats[1])
         # The sweep and the bound ask in turn. Factors are replaced, never changed, so they can be the key.
         key = (*weights.values(), *supervision.values())
-        if (known := self._table)[0] != key:
-            known = self._table = (
-                key,
-                self.supervision.expected_table(supervision, self.weights.expected_log_weights(weights)),
-            )
-        return known[1]
+        if self._table[0] != key:
+            log_weights = self.weights.expected_log_weights(weights)
+            self._table = key, self.supervision.expected_table(supervision, log_weights)
+        return self._table[1]
 
     def pulled_table(self) -> Tensor:
         """What a row's code adds to its logits."""
@@ -139,9 +141,8 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
     def before_sweep(self) -> None:
         def logits(index: np.ndarray) -> Tensor:
             rows = self.model.rows
-            return self.pulled_table()[self.supervision.codes(rows)[index]] + self.expected_log_likelihood(
-                rows.take(index)
-            )
+            codes = self.supervision.codes(rows)[index]
+            return self.pulled_table()[codes] + self.expected_log_likelihood(rows.take(index))
 
         self.supervision.prepare(logits, self.distances)
 
@@ -163,18 +164,19 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
             for name in seat.names
         }
 
+    def _optimal(self, seat: Seat, prior: Factors, stats: MixtureStatistics) -> Factors:
+        return seat.part.update(prior, self.own(seat), *seat.totals(stats))
+
     def _update(self, seat: Seat, name: str, stats: MixtureStatistics) -> None:
-        if name in seat.part.without_closed_form(seat.prior):
+        if name in seat.without_closed_form:
             climb(self, seat.prefix + name, stats)
         else:
-            self.factors[seat.prefix + name] = seat.part.update(
-                seat.prior, self.own(seat), *seat.totals(stats)
-            )[name]
+            self.factors[seat.prefix + name] = self._optimal(seat, seat.prior, stats)[name]
 
     def global_step(self, stats: MixtureStatistics) -> None:
         for seat in self.seats:
-            if seat.part.separable and seat.names:
-                optimal = seat.part.update(seat.prior, self.own(seat), *seat.totals(stats))
+            if seat.part.separable:
+                optimal = self._optimal(seat, seat.prior, stats)
                 self.factors |= {seat.prefix + name: factor for name, factor in optimal.items()}
             else:
                 for name in seat.names:
@@ -182,25 +184,20 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
 
     def initialise(self, stats: MixtureStatistics) -> None:
         for seat in self.seats:
-            if seat.part.without_closed_form(seat.prior):
+            if seat.without_closed_form:
+                # Two rounds of the closed form under conjugate priors find the start for the gradient steps.
                 stand_ins = seat.part.conjugate_priors(next(iter(seat.prior.values())).batch_shape)
                 for name in seat.names * 2:
-                    self.factors[seat.prefix + name] = seat.part.update(
-                        stand_ins, self.own(seat), *seat.totals(stats)
-                    )[name]
+                    self.factors[seat.prefix + name] = self._optimal(seat, stand_ins, stats)[name]
         self.global_step(stats)
 
     @property
     def approximate(self) -> dict[str, str]:
-        stepped = (
-            seat.prefix + name for seat in self.seats for name in seat.part.without_closed_form(seat.prior)
-        )
-        turns = (
-            {"component": "moves linked rows in turns"}
-            if len(self.supervision.linked(self.model.rows))
-            else {}
-        )
-        return dict.fromkeys(stepped, GRADIENT_STEPS) | turns
+        stepped = [seat.prefix + name for seat in self.seats for name in seat.without_closed_form]
+        reasons = dict.fromkeys(stepped, GRADIENT_STEPS)
+        if len(self.supervision.linked(self.model.rows)):
+            reasons["component"] = "moves linked rows in turns"
+        return reasons
 
     # The bound
 

@@ -37,9 +37,5 @@ class Derivation(Part):
         """KL(q, prior)"""
         return sum(divergence(q[name], prior[name]) for name in q)
 
-    def without_closed_form(self, prior: Factors) -> list[str]:
-        """The factors that take gradient steps."""
-        return [name for name, family in self.conjugate.items() if not isinstance(prior[name], family)]
-
     def draw(self, q: Factors, prefix: str = "") -> None:
         sample_factors(q, prefix)

@@ -46,7 +46,7 @@ def discover(state: State) -> Tensor:
     return state.membership[:, too_few & ~home] * torch.from_numpy(~labelled)[:, None]
 
 
-def row_weights(labels: np.ndarray, discovered: np.ndarray, trust: float) -> np.ndarray | None:
+def row_weights(labels: np.ndarray, trust: float, discovered: np.ndarray | bool = False) -> np.ndarray | None:
     """A discovered class counts at least as if it had been labelled at the usual rate."""
     labelled = labels >= 0
     if trust == 1 or labelled.all():
@@ -78,14 +78,14 @@ class Anchoring:
         rows, discovered = replace(self.rows, labels=labels), (self.found.sum(1) > 0.5).numpy()
         anchors = np.flatnonzero((labels >= 0) | discovered)
         shares = membership[anchors] / membership[anchors].sum(1, keepdim=True)
-        weights = row_weights(labels, discovered, 0.0)
+        weights = row_weights(labels, 0.0, discovered)
         fit = self.family.assign(rows.take(anchors), shares, None if weights is None else weights[anchors])
         fit = self.family.retuned(fit, setting.strength)
         fit.guide.global_step(fit.stats)
         if setting.trust > 0:
             membership = log_joint(fit.guide, fit.stats.counts.sum(0), rows)[:, : len(clusters)].softmax(-1)
             membership[anchors] = shares
-            fit = self.family.assign(rows, membership, row_weights(labels, discovered, setting.trust))
+            fit = self.family.assign(rows, membership, row_weights(labels, setting.trust, discovered))
         return adapt(self.family, fit, setting.strength, STAGES), clusters
 
     def _first_membership(self, labels: np.ndarray, per_class: int) -> tuple[Tensor, np.ndarray]:

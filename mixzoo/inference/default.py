@@ -46,6 +46,7 @@ class Plan:
     start: Callable[[], Fit[MixtureGuide]]
     choices: dict[str, float]
     search_bounds: list[float]
+    clusters: list[int]  # what each component was started for; empty without labels
 
 
 def plan(family: Family, rows: Rows, options: Options, seed: int) -> Plan:
@@ -54,7 +55,7 @@ def plan(family: Family, rows: Rows, options: Options, seed: int) -> Plan:
     best = max(searches, key=lambda state: round(state.bound, 6), default=None)
     bounds = [state.bound for state in searches]
     if best is not None and not rows.n_classes:
-        return Plan(*_carry_over(family, best.fit, rows, None), {}, bounds)
+        return Plan(*_carry_over(family, best.fit, rows, None), {}, bounds, [])
 
     found = torch.zeros((len(sample), 0), dtype=torch.float64) if best is None else discover(best)
     if family.weights.finite:
@@ -81,9 +82,9 @@ def plan(family: Family, rows: Rows, options: Options, seed: int) -> Plan:
         discovered = (
             (found.sum(1) > 0.5).numpy() if whole else np.concatenate(list(map_chunks(is_new, rows, work)))
         )
-    weights = row_weights(rows.labels, discovered, setting.trust)
+    weights = row_weights(rows.labels, setting.trust, discovered)
     choices = {"unlabelled_weight": setting.trust, "components_per_class": setting.per_class}
-    return Plan(*_carry_over(family, fit, rows, weights), choices, bounds)
+    return Plan(*_carry_over(family, fit, rows, weights), choices, bounds, clusters.tolist())
 
 
 def _search(family: Family, sample: Rows, options: Options, seed: int) -> list[State]:

@@ -7,6 +7,8 @@ import numpy as np
 from mixzoo.inference.chunks import map_chunks
 from mixzoo.models.rows import Rows, Units
 
+FARTHEST = 1e100
+
 
 def standard_units(values: np.ndarray) -> Units:
     """Each feature's mean and standard deviation over its observed cells. A constant feature has scale 1."""
@@ -31,3 +33,18 @@ def standard_units(values: np.ndarray) -> Units:
     count, total, square = reduce(np.add, map_chunks(moments, rows, 4 * rows.n_features))
     mean, mean_square = total / np.maximum(count, 1), square / np.maximum(count, 1)
     return Units(middle + reach * mean, np.where(varies, reach * np.sqrt(mean_square - mean**2), 1.0))
+
+
+def check_reach(rows: Rows) -> None:
+    """Refuse new rows so far out that every density would overflow, and their memberships be NaN."""
+
+    def check(chunk: Rows) -> None:
+        with np.errstate(over="ignore"):
+            beyond = np.abs(chunk.units.standardise(chunk.values)) > FARTHEST
+        if beyond.any():
+            row = chunk.start + int(beyond.any(1).argmax())
+            raise ValueError(
+                f"Row {row} of X lies more than {FARTHEST:g} standard deviations from the fitted data. Check its units."
+            )
+
+    list(map_chunks(check, rows, rows.n_features))

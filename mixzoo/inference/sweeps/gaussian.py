@@ -25,6 +25,9 @@ PRODUCTS, SQUARES, SQUARES_WITH_GAPS = range(3)
 MOST_PRODUCTS = 128
 MOST_TERMS = 240
 
+# Responsibilities are sparse if at most one in this many is more than rounding would lose.
+SPARSE, NEGLIGIBLE = 10, 1e-17
+
 Sums = tuple[Tensor, ...]
 
 
@@ -177,10 +180,21 @@ def _sweep(
                 for k in range(n_components):
                     share[k, row] += offsets[k] - table[0, k]
         entropy += _normalise(share, row_weights[first : first + size], work)
+        # Well-separated clusters leave a row one or two components, which are quicker to add up one by one.
+        held = _held(share, n_components * size // SPARSE)
         for index, part in enumerate(tiles):
             if n_tiles > 1:
                 design = _build(factors, pairs[index * tile : (index + 1) * tile], size, design_space)
-            _add(sums, index * tile, np.dot(share, design.T, product_space[: part.size].reshape(part.shape)))
+            for k, row in held:
+                line, weight, column = sums[k, index * tile :], share[k, row], design[:, row]
+                for term in range(len(column)):
+                    line[term] += weight * column[term]
+            if not len(held):
+                _add(
+                    sums,
+                    index * tile,
+                    np.dot(share, design.T, product_space[: part.size].reshape(part.shape)),
+                )
         for k in range(n_components):
             line, total = share[k], 0.0
             for row in range(size):
@@ -216,6 +230,20 @@ def _build(factors: np.ndarray, pairs: np.ndarray, size: int, space: np.ndarray)
         for row in range(size):
             design[term, row] = factors[left, row] * factors[right, row]
     return design
+
+
+@kernel
+def _held(share: np.ndarray, most: int) -> np.ndarray:
+    """(pairs, 2): the components and rows that are not negligible, or none if there are too many."""
+    flat, count = share.ravel(), 0
+    for position in range(len(flat)):
+        count += flat[position] > NEGLIGIBLE
+    pairs, filled = np.empty((count if count <= most else 0, 2), dtype=np.int64), 0
+    for position in range(len(flat) if len(pairs) else 0):
+        if flat[position] > NEGLIGIBLE:
+            pairs[filled, 0], pairs[filled, 1] = divmod(position, share.shape[1])
+            filled += 1
+    return pairs
 
 
 @kernel
