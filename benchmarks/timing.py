@@ -48,7 +48,10 @@ def per_iteration(fits: Mapping[str, tuple[Callable[[int], Any], int]]) -> dict[
 def overlapping(
     n_rows: int, n_features: int, n_components: int, reach: float = 5.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Overlapping clusters, so that responsibilities are not all 0 and 1; and each row's cluster. A larger reach parts them."""
+    """Overlapping clusters, so that responsibilities are not all 0 and 1, and each row's cluster.
+
+    A larger reach moves them apart.
+    """
     rng = np.random.default_rng(0)
     centers, clusters = (
         rng.normal(0, reach / np.sqrt(n_features), (n_components, n_features)),

@@ -7,7 +7,7 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import TraceEnum_ELBO, config_enumerate
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import gammaln
 from torch.distributions import transform_to
 
@@ -157,9 +157,18 @@ def test_summed_model_is_pyros_enumeration_of_the_story():
     assert summed.item() == pytest.approx(enumerated, rel=1e-12)
 
 
-@pytest.mark.parametrize("alpha", [[0.05, 0.02, 0.3], [2.0, 9.0], [400.0, 30.0, 1.0]])
+@pytest.mark.parametrize("alpha", [[0.05, 0.03, 0.3], [2.0, 9.0], [40.0, 30.0, 1.0]])
 @pytest.mark.parametrize("start", [SMALLEST, 1.0, LARGEST / 100])
-def test_newton_recovers_a_dirichlet_from_its_expected_logs(alpha, start):
-    alpha = torch.tensor(alpha, dtype=torch.float64)
-    found = fit_concentration(torch.full_like(alpha, start), alpha.digamma() - alpha.sum().digamma())
-    torch.testing.assert_close(found, alpha, rtol=1e-6, atol=0)
+def test_newton_finds_scipys_maximum_likelihood_dirichlet(alpha, start):
+    rng = np.random.default_rng(0)
+    counts = rng.multinomial(60, rng.dirichlet(alpha, 300))
+
+    def loss(log_alpha):
+        return -stats.dirichlet_multinomial.logpmf(counts, np.exp(log_alpha), 60).sum()
+
+    found = fit_concentration(
+        torch.full((len(alpha),), start, dtype=torch.float64), torch.tensor(counts).double()
+    )
+    np.testing.assert_allclose(
+        found, np.exp(optimize.minimize(loss, np.log(alpha), jac="3-point").x), rtol=1e-4
+    )

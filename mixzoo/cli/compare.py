@@ -63,7 +63,7 @@ def compare(
     )
     table = reading.read(data)
     modelling.check_columns(table)
-    given = {
+    given: dict[str, Any] = {
         "evidence": evidence,
         "svi_steps": svi_steps,
         "chains": chains,

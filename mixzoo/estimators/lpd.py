@@ -14,7 +14,7 @@ from mixzoo.estimators.priors import check_priors
 from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.estimators.validation import check_choice, check_count, check_positive, check_room, feature_names
 from mixzoo.guides.base import Guide
-from mixzoo.guides.dirichlet import DOMAIN, fit_concentration
+from mixzoo.guides.dirichlet import DOMAIN
 from mixzoo.guides.factors import Point, map_parameters
 from mixzoo.guides.lpd import (
     LPDGuide,
@@ -243,9 +243,7 @@ class LPD(StreamingEstimator):
         for name in ("mean", "precision"):
             guide.updates()[name](stats)
         if "concentration" in guide.factors:
-            guide.factors["concentration"] = Point(
-                fit_concentration(guide.concentration, self._running["log_blend"]), DOMAIN
-            )
+            guide.factors["concentration"] = Point(self._running["log_alpha"].exp(), DOMAIN)
         self._factors = {name: guide.factors[name] for name in self._factors}
         self._describe(guide.model, guide.concentration, self._counts)
 
@@ -320,7 +318,7 @@ def _averages(guide: LPDGuide, stats: LPDStatistics) -> dict[str, torch.Tensor]:
     sums = scaled(
         {"count": stats.count, "total": stats.total, "square": stats.square}, 1 / len(guide.model.rows)
     )
-    return sums | {"log_blend": guide.expected_log_proportions().mean(0)}
+    return sums | {"log_alpha": guide.best_concentration(stats).log()}
 
 
 def _blend(concentration: torch.Tensor) -> np.ndarray:

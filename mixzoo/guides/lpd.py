@@ -153,13 +153,11 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
             self.model.precision_prior, stats.count, expected_scatter
         )
 
-    def update_concentration(self, stats: LPDStatistics) -> None:
-        alpha = fit_concentration(self.concentration, self.expected_log_proportions().mean(0))
-        self.factors["concentration"] = Point(alpha, DOMAIN)
-
     @abstractmethod
-    def expected_log_proportions(self) -> Tensor:
-        """(blocks, processes)"""
+    def best_concentration(self, stats: LPDStatistics) -> Tensor: ...
+
+    def update_concentration(self, stats: LPDStatistics) -> None:
+        self.factors["concentration"] = Point(self.best_concentration(stats), DOMAIN)
 
     def divergences(self) -> list[Term]:
         priors = (
@@ -211,8 +209,13 @@ class VariationalLPD(LPDGuide):
         concentration = self.concentration + self.model.block_totals(stats.tally[:, 0])
         self.factors["proportions"] = Dirichlet(concentration, validate_args=False)
 
-    def expected_log_proportions(self) -> Tensor:
-        return expected_log(self.factors["proportions"])
+    def best_concentration(self, stats: LPDStatistics) -> Tensor:
+        return fit_concentration(self.concentration, self.model.block_totals(stats.tally[:, 0]))
+
+    def update_concentration(self, stats: LPDStatistics) -> None:
+        """The optimum of alpha and the proportions together."""
+        super().update_concentration(stats)
+        self.update_proportions(stats)
 
     def divergences(self) -> list[Term]:
         prior = Dirichlet(self.concentration, validate_args=False)
@@ -222,7 +225,9 @@ class VariationalLPD(LPDGuide):
         ]
 
     def bound(self, stats: LPDStatistics) -> Tensor:
-        assignments = (self.model.block_totals(stats.tally[:, 0]) * self.expected_log_proportions()).sum()
+        assignments = (
+            self.model.block_totals(stats.tally[:, 0]) * expected_log(self.factors["proportions"])
+        ).sum()
         return self.bound_given_assignments(stats) + assignments
 
     def draw(self, local: Local) -> None:

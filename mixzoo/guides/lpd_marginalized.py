@@ -13,6 +13,7 @@ from torch.nn.functional import one_hot
 
 from mixzoo.guides.base import Local, PyroProgram
 from mixzoo.guides.counts import expected_log_gamma
+from mixzoo.guides.dirichlet import fit_concentration
 from mixzoo.guides.lpd import LPDGuide, LPDStatistics
 from mixzoo.models.lpd import LPDModel
 from mixzoo.models.rows import Rows
@@ -33,11 +34,16 @@ def _expect(
     With a small alpha the function is steep near 0, so n = 0 is taken exactly and only the rest is
     expanded, about its own mean (Teh, Kurihara and Welling 2008).
     """
-    some = 1 - none
-    mean_if_some = (mean / some.clamp(min=LEAST_SOME)).clamp(min=1)
-    spread = (variance + mean**2 - some * mean_if_some**2).clamp(min=0)
+    mean_if_some, some, spread = _unless_zero(mean, variance, none)
     at = alpha + mean_if_some
     return none * function(alpha) + some * function(at) + spread * curvature(at) / 2
+
+
+def _unless_zero(mean: Tensor, variance: Tensor, none: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A count's mean unless it is 0, the chance that it is not, and its variance then times that chance."""
+    some = 1 - none
+    mean_if_some = (mean / some.clamp(min=LEAST_SOME)).clamp(min=1)
+    return mean_if_some, some, (variance + mean**2 - some * mean_if_some**2).clamp(min=0)
 
 
 class MarginalizedLPD(LPDGuide):
@@ -113,19 +119,13 @@ class MarginalizedLPD(LPDGuide):
     def after_sweep(self, stats: LPDStatistics) -> None:
         self.counts = self.model.block_totals(stats.tally)
 
-    def _expect_of_counts(self, function: Function, curvature: Function) -> Tensor:
-        mean, variance, log_none = self.counts.unbind(1)
-        return _expect(function, curvature, self.concentration, mean, variance, log_none.exp())
-
     def _block_totals(self) -> Tensor:
         """(blocks,): the sum of alpha plus the number of observed cells."""
         return self.concentration.sum() + self.counts[:, 0].sum(-1)
 
-    def expected_log_proportions(self) -> Tensor:
-        return (
-            self._expect_of_counts(torch.digamma, lambda at: at.polygamma(2))
-            - self._block_totals().digamma()[:, None]
-        )
+    def best_concentration(self, stats: LPDStatistics) -> Tensor:
+        mean, variance, log_none = self.counts.unbind(1)
+        return fit_concentration(self.concentration, *_unless_zero(mean, variance, log_none.exp()))
 
     def _log_normalisers(self) -> Tensor:
         """The terms of log p(z) in equation 16 that do not depend on z."""
@@ -137,7 +137,10 @@ class MarginalizedLPD(LPDGuide):
 
     def objective(self, stats: LPDStatistics) -> Tensor:
         """A second-order estimate of the bound. It costs nothing per cell, and is itself no bound."""
-        log_gammas = self._expect_of_counts(torch.lgamma, lambda at: at.polygamma(1)).sum()
+        mean, variance, log_none = self.counts.unbind(1)
+        log_gammas = _expect(
+            torch.lgamma, lambda at: at.polygamma(1), self.concentration, mean, variance, log_none.exp()
+        ).sum()
         return self.bound_given_assignments(stats) + self._log_normalisers() + log_gammas
 
     def expected_log_assignments(self, weight: Tensor) -> Tensor:
