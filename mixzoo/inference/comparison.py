@@ -57,6 +57,9 @@ class Contest:
     def run(self, methods: Sequence[str]) -> dict[str, Run]:
         with isolated(self.seed):
             reference = guide_membership(self.guide)
+        if {"svi", "svi_auto"} & set(methods):
+            # torch's first optimiser spends seconds on imports, which are no part of any method's time.
+            torch.optim.SGD([torch.zeros(1, requires_grad=True)])
         runs = {}
         for method in methods:
             with isolated(self.seed):
