@@ -36,7 +36,16 @@ if __name__ == "__main__":
     ((_, X, truth),) = datasets(["iris"])
     y, rows = split(truth, 0.2, 0, False)[0], {}
     for name, (estimator, labelled) in MODELS.items():
-        result = compare(estimator, X, y if labelled else None, ("cavi", "nuts"), chains=2, random_state=0)
+        result = compare(
+            estimator,
+            X,
+            y if labelled else None,
+            ("cavi", "nuts"),
+            chains=2,
+            warmup=100,
+            draws=300,
+            random_state=0,
+        )
         cavi, nuts = result.table.loc["cavi"], result.table.loc["nuts"]
         rows[name] = {
             **cavi[["bound", "evidence", "evidence_se", "gap"]],

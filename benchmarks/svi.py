@@ -2,9 +2,10 @@
 
 SVI gets the best of several schedules. Its bound is computed exactly every few steps, off the clock.
 
-python -m benchmarks.svi
+python -m benchmarks.svi [MODEL ...]
 """
 
+import sys
 import time
 import warnings
 from typing import Any
@@ -46,7 +47,7 @@ def exact_bound(free: FreeGuide) -> float:
 
 
 def svi_seconds(start: Fit, schedule: Schedule, goal: float, limit: float) -> tuple[float, float]:
-    """When SVI first reaches the goal (infinity if not within the limit), and its best bound."""
+    """How long SVI ran until it reached the goal, the limit or its last step; and its best bound."""
     with isolated(0):
         free, spent, best, since = FreeGuide(start.guide), 0.0, -np.inf, time.perf_counter()
         for step in same_family_steps(free, schedule):
@@ -55,7 +56,7 @@ def svi_seconds(start: Fit, schedule: Schedule, goal: float, limit: float) -> tu
                 best, since = max(best, exact_bound(free)), time.perf_counter()
                 if best >= goal or spent > limit:
                     break
-    return spent if best >= goal else np.inf, best
+    return spent, best
 
 
 def race(estimator: Any, X: np.ndarray, y: Any) -> str:
@@ -66,14 +67,15 @@ def race(estimator: Any, X: np.ndarray, y: Any) -> str:
     starts = [restart() for _ in range(9)]
     ours = timed(lambda: ascend(starts.pop(), len(walk.history), 0), 9).seconds
     svi_seconds(restart(), Schedule(10), goal, np.inf)
-    theirs, best = np.inf, -np.inf
+    theirs, longest, best = np.inf, 0.0, -np.inf
     for schedule in SCHEDULES:
         seconds, reached = svi_seconds(restart(), schedule, goal, theirs)
-        theirs, best = min(theirs, seconds), max(best, reached)
+        theirs = min(theirs, seconds) if reached >= goal else theirs
+        longest, best = max(longest, seconds), max(best, reached)
     outcome = (
         f"{theirs:.2f} | {theirs / ours:.0f}"
         if best >= goal
-        else f"stayed {fit.bound - best:.1f} nats short | -"
+        else f"{fit.bound - best:.1f} nats short after {longest:.0f} | > {longest / ours:.0f}"
     )
     return f"{len(walk.history)} | {ours:.4f} | {outcome}"
 
@@ -83,6 +85,7 @@ if __name__ == "__main__":
     ((_, X, truth),) = datasets(["wine"])
     print("| Model | Iterations | Closed form, s | SVI, s | Ratio |\n" + "| --- " * 5 + "|")
     with serial_libraries():
-        for name, estimator in MODELS.items():
+        for name in sys.argv[1:] or MODELS:
+            estimator = MODELS[name]
             y = split(truth, 0.2, 0, False)[0] if isinstance(estimator, SeSProC) else None
             print(f"| {name} | {race(estimator, X, y)} |", flush=True)

@@ -127,6 +127,7 @@ def test_a_short_run_warns_names_its_dimensions_and_leaves_global_state_alone():
     assert not list(pyro.get_param_store())
     assert not hasattr(lpd, "labels_")
     assert result.table.index.tolist() == ["cavi", "svi", "svi_auto", "nuts"]
+    assert any(note.startswith("svi ended") for note in result.notes)
     assert any("no bound on the evidence" in note for note in result.notes)
     for posterior in result.posteriors.values():
         assert posterior.posterior["mean"].dims == ("chain", "draw", "component", "feature")
@@ -177,7 +178,8 @@ def test_bad_requests_are_named():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["marginalized", "vb"])
 def test_svi_reaches_the_closed_form_on_wine(method):
+    # A learned alpha runs to 0.01, where optima lie a few nats apart and the two methods pick different ones.
     table = compare(
-        LPD(3, method, random_state=0), dataset("wine")[0], methods=["cavi", "svi"], progress=False
+        LPD(3, method, alpha=1, random_state=0), dataset("wine")[0], methods=["cavi", "svi"], progress=False
     ).table
-    assert table.loc["svi", "bound"] == pytest.approx(table.loc["cavi", "bound"], abs=2)
+    assert table.loc["svi", "bound"] == pytest.approx(table.loc["cavi", "bound"], abs=1)

@@ -121,7 +121,14 @@ def test_student_t_means_lie_within_half_a_standard_deviation_of_nuts(covariance
         3, "dirichlet", covariance_type=covariance_type, priors=priors, random_state=0
     )
     result = compare(
-        estimator, blobs(90, 2, spread=0.4)[0], methods=["cavi", "nuts"], chains=2, n_jobs=1, progress=False
+        estimator,
+        blobs(90, 2, spread=0.4)[0],
+        methods=["cavi", "nuts"],
+        chains=2,
+        warmup=100,
+        draws=400,
+        n_jobs=1,
+        progress=False,
     )
     ours, nuts = (result.posteriors[method].posterior["mean"] for method in ("cavi", "nuts"))
     error = abs(ours.mean(("chain", "draw")) - nuts.mean(("chain", "draw"))) / nuts.std(("chain", "draw"))

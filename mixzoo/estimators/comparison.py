@@ -90,8 +90,8 @@ def compare(
     evidence: bool | int | None = None,
     svi_steps: int = 1000,
     chains: int = 4,
-    warmup: int = 100,
-    draws: int = 300,
+    warmup: int = 60,
+    draws: int = 200,
     max_tree_depth: int = 5,
     n_jobs: int | None = -1,
     random_state: Any = None,
@@ -174,6 +174,12 @@ def compare(
             f"Of each gap, {estimate.labellings:.2f} nats are equivalent labellings that no one-mode guide covers."
         )
         doubts.append(distrust(estimate) if estimate.doubt else None)
+    if {"cavi", "svi"} <= runs.keys():
+        difference = table.loc["svi", "bound"] - table.loc["cavi", "bound"]
+        if abs(difference) > 1 + 4 * table.loc["svi", "bound_se"]:
+            notes.append(
+                f"svi ended {difference:+.1f} nats from cavi: at another local optimum, or short of steps."
+            )
     if guide.not_a_bound:
         notes.append(f"'bound' is the method's objective and no bound on the evidence: {guide.not_a_bound}.")
     elif fitted.why_no_elbo_:
