@@ -180,6 +180,10 @@ def test_bad_requests_are_named():
 def test_svi_reaches_the_closed_form_on_wine(method):
     # A learned alpha runs to 0.01, where optima lie a few nats apart and the two methods pick different ones.
     table = compare(
-        LPD(3, method, alpha=1, random_state=0), dataset("wine")[0], methods=["cavi", "svi"], progress=False
+        LPD(3, method, alpha=1, random_state=0),
+        dataset("wine")[0],
+        methods=["cavi", "svi"],
+        svi_steps=3000,
+        progress=False,
     ).table
     assert table.loc["svi", "bound"] == pytest.approx(table.loc["cavi", "bound"], abs=1)
