@@ -6,7 +6,6 @@ python -m benchmarks.bounds
 import warnings
 
 import pandas as pd
-from pyro.distributions import StudentT
 
 from benchmarks.protocol import datasets, markdown, split
 from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC, compare
@@ -18,13 +17,8 @@ MODELS = {
     "LPD, marginalized": (LPD(3, alpha=0.1), False),
     "LPD, vb": (LPD(3, "vb", alpha=0.1), False),
     "BayesianMixture, defaults": (BayesianMixture(), False),
-    "BayesianMixture, full, labels": (BayesianMixture(covariance_type="full", **FINITE), True),
     "BayesianMixture, tied, Potts": (
         BayesianMixture(covariance_type="tied", supervision="hmrf", potential="potts", **FINITE),
-        True,
-    ),
-    "BayesianMixture, diag, Student-t means": (
-        BayesianMixture(covariance_type="diag", priors={"mean": StudentT(3.0)}, **FINITE),
         True,
     ),
     "SeSProC, vb": (SeSProC(3, "vb"), True),
@@ -42,8 +36,6 @@ if __name__ == "__main__":
             y if labelled else None,
             ("cavi", "nuts"),
             chains=2,
-            warmup=100,
-            draws=300,
             random_state=0,
         )
         cavi, nuts = result.table.loc["cavi"], result.table.loc["nuts"]
