@@ -212,10 +212,19 @@ def test_fused_sweep_equals_plain_torch(settings, covariance_type, missing):
 @pytest.mark.parametrize("spread", [0.5, 30])
 @pytest.mark.parametrize(("covariance_type", "features"), [("full", 30), ("diag", 150)])
 def test_fused_sweep_equals_plain_torch_on_many_terms_sparse_or_not(covariance_type, features, spread):
-    X, _, truth = blobs(1500, features, centers=12, spread=spread)
+    X, _, truth = blobs(1500, features, centers=41, spread=spread)
     guide = (
-        plain(n_components=12, covariance_type=covariance_type, init=truth, max_iter=1)._fit(X, None)[0].guide
+        plain(n_components=41, covariance_type=covariance_type, init=truth, max_iter=1)._fit(X, None)[0].guide
     )
+    assert fused_step(guide) is not None
+    torch.testing.assert_close(vars(sweep(guide)), vars(sweep(guide, fused=False)), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("rows", [5, 11, 119, 120, 121, 247])
+@pytest.mark.parametrize(("features", "size"), [(1, 1), (2, 3), (3, 4), (17, 5)])
+def test_fused_sweep_equals_plain_torch_where_its_tiles_end(rows, features, size):
+    X, y, _ = blobs(rows, features, centers=size, spread=8, labelled=0.3)
+    guide = plain(n_components=size, covariance_type="full", max_iter=1)._fit(X, y)[0].guide
     assert fused_step(guide) is not None
     torch.testing.assert_close(vars(sweep(guide)), vars(sweep(guide, fused=False)), rtol=1e-9, atol=1e-9)
 

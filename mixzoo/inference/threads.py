@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
-import scipy.linalg  # noqa: F401  (loads the BLAS that numba calls, so that the controller finds it)
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 import torch
 from threadpoolctl import ThreadpoolController
 

@@ -1,7 +1,7 @@
 """The fused local step of a Gaussian mixture.
 
-An expected log density is linear in 1, x and the products of x. So for each cache-sized run of rows the kernel
-builds those terms once, and both the logits and the sums are then one matrix product.
+An expected log density is linear in 1, x and the products of x. This module lays the coefficients of those terms
+out for the kernel, and reads the sufficient statistics from their sums.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixzoo.compiler import kernel
 from mixzoo.guides.gaussian_diagonal import DiagonalGaussian
 from mixzoo.guides.gaussian_full import FullGaussian
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
-from mixzoo.inference.sweeps.simd import array, doubles, exp, keeps, log, maximum
+from mixzoo.inference.sweeps.quadratic import quadratic_sweep
+from mixzoo.inference.sweeps.simd import array, doubles, keeps
 from mixzoo.models.rows import Rows
 
 # Which terms the kernel builds.
@@ -23,10 +23,6 @@ PRODUCTS, SQUARES, SQUARES_WITH_GAPS = range(3)
 
 # Past this many features the products outgrow the cache, and torch's batched matrix products do as well.
 MOST_PRODUCTS = 128
-MOST_TERMS = 240
-
-# Responsibilities are sparse if at most one in this many is more than rounding would lose.
-SPARSE, NEGLIGIBLE = 10, 1e-17
 
 Sums = tuple[Tensor, ...]
 
@@ -50,7 +46,7 @@ def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
         return None
     supervision, row_weights, shared = guide.supervision, guide.model.row_weights, guide.pulled_table()
     center, inverse_scale = array(whole.units.center), array(1 / whole.units.scale)
-    log_scale = whole.units.log_scale.numpy()
+    log_scale = np.log(whole.units.scale)
 
     def step(rows: Rows) -> MixtureStatistics:
         codes, table, linked = supervision.codes(rows).numpy(), shared, supervision.linked(rows)
@@ -61,7 +57,7 @@ def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
             codes = codes.copy()
             codes[linked] = len(shared) + np.arange(len(linked))
         weights = doubles(np.empty(0) if row_weights is None else row_weights[rows.span])
-        sums, tally, entropy = _sweep(
+        sums, tally, entropy = quadratic_sweep(
             doubles(rows.values),
             center,
             inverse_scale,
@@ -76,7 +72,7 @@ def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
             counts = counts.index_add(0, groups, own)
         cells = sums[:, : len(log_scale) if terms == SQUARES_WITH_GAPS else 1].sum(0)
         return MixtureStatistics(
-            counts, (unpack(sums),), counts.new_tensor(entropy - (cells * log_scale).sum()), own
+            counts, (unpack(sums),), torch.from_numpy(np.array(entropy - (cells * log_scale).sum())), own
         )
 
     return step
@@ -96,7 +92,7 @@ def _squares(coefficients: Sequence[Tensor], terms: int) -> tuple[np.ndarray, Ca
 
 @cache
 def _pairs(terms: int, size: int) -> np.ndarray:
-    """(terms, 2): the rows of `_load`'s factors that each term multiplies. The constant terms come first, then x."""
+    """(terms, 2): the kernel's factors that each term multiplies. The constant terms come first, then x."""
     x = 1 + np.arange(size)
     constants = size + x if terms == SQUARES_WITH_GAPS else [0]
     left, right = np.triu_indices(size) if terms == PRODUCTS else (x - 1, x - 1)
@@ -135,148 +131,3 @@ def _products(
         return count, total, pool(square)
 
     return array(coefficients), unpack
-
-
-@kernel
-def _sweep(
-    values: np.ndarray,
-    center: np.ndarray,
-    inverse_scale: np.ndarray,
-    pairs: np.ndarray,
-    coefficients: np.ndarray,
-    table: np.ndarray,
-    codes: np.ndarray,
-    row_weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    n_components, n_terms = coefficients.shape
-    # Terms are built a tile at a time, to stay in cache. With more than one tile that means building them twice.
-    n_tiles = -(-n_terms // MOST_TERMS)
-    tile = -(-n_terms // n_tiles)
-    run = 96 if tile > 64 else 240
-    tiles = [coefficients[:, first : first + tile].copy() for first in range(0, n_terms, tile)]
-    sums, tally, entropy = np.zeros(coefficients.shape), np.zeros(table.shape), 0.0
-    design_space, share_space, product_space = (
-        np.empty(tile * run),
-        np.empty(n_components * run),
-        np.empty(n_components * max(run, tile)),
-    )
-    factors, work = np.ones((1 + 2 * values.shape[1], run)), np.empty((3, run))
-    uncoded = np.empty(run)
-    for first in range(0, len(values), run):
-        size = min(run, len(values) - first)
-        share = share_space[: n_components * size].reshape(n_components, size)
-        own_codes = codes[first : first + size]
-        _load(values[first : first + size], center, inverse_scale, factors)
-        # Most rows have code 0. Its line goes to all at once, and the others are put right one by one.
-        for k in range(n_components):
-            share[k] = table[0, k]
-        for index, part in enumerate(tiles):
-            design = _build(factors, pairs[index * tile : (index + 1) * tile], size, design_space)
-            _add(share, 0, np.dot(part, design, product_space[: share.size].reshape(share.shape)))
-        for row in range(size):
-            uncoded[row] = own_codes[row] == 0
-            if own_codes[row]:
-                offsets = table[own_codes[row]]
-                for k in range(n_components):
-                    share[k, row] += offsets[k] - table[0, k]
-        entropy += _normalise(share, row_weights[first : first + size], work)
-        # Well-separated clusters leave a row one or two components, which are quicker to add up one by one.
-        held = _held(share, n_components * size // SPARSE)
-        for index, part in enumerate(tiles):
-            if n_tiles > 1:
-                design = _build(factors, pairs[index * tile : (index + 1) * tile], size, design_space)
-            for k, row in held:
-                line, weight, column = sums[k, index * tile :], share[k, row], design[:, row]
-                for term in range(len(column)):
-                    line[term] += weight * column[term]
-            if not len(held):
-                _add(
-                    sums,
-                    index * tile,
-                    np.dot(share, design.T, product_space[: part.size].reshape(part.shape)),
-                )
-        for k in range(n_components):
-            line, total = share[k], 0.0
-            for row in range(size):
-                total += line[row] * uncoded[row]
-            tally[0, k] += total
-        for row in range(size):
-            if own_codes[row]:
-                own = tally[own_codes[row]]
-                for k in range(n_components):
-                    own[k] += share[k, row]
-    return sums, tally, entropy
-
-
-@kernel
-def _load(values: np.ndarray, center: np.ndarray, inverse_scale: np.ndarray, factors: np.ndarray) -> None:
-    """Fill (factors, rows): 1, then the standardised cells, then whether each is observed."""
-    size, n_features = values.shape
-    for i in range(n_features):
-        x, seen, origin, unit = factors[1 + i], factors[1 + n_features + i], center[i], inverse_scale[i]
-        for row in range(size):
-            x[row] = values[row, i]
-        for row in range(size):
-            observed = x[row] == x[row]
-            x[row], seen[row] = ((x[row] - origin) * unit, 1.0) if observed else (0.0, 0.0)
-
-
-@kernel
-def _build(factors: np.ndarray, pairs: np.ndarray, size: int, space: np.ndarray) -> np.ndarray:
-    """(terms, rows): each term is the product of two factors."""
-    design = space[: len(pairs) * size].reshape(len(pairs), size)
-    for term in range(len(pairs)):
-        left, right = np.uintp(pairs[term, 0]), np.uintp(pairs[term, 1])
-        for row in range(size):
-            design[term, row] = factors[left, row] * factors[right, row]
-    return design
-
-
-@kernel
-def _held(share: np.ndarray, most: int) -> np.ndarray:
-    """(pairs, 2): the components and rows that are not negligible, or none if there are too many."""
-    flat, count = share.ravel(), 0
-    for position in range(len(flat)):
-        count += flat[position] > NEGLIGIBLE
-    pairs, filled = np.empty((count if count <= most else 0, 2), dtype=np.int64), 0
-    for position in range(len(flat) if len(pairs) else 0):
-        if flat[position] > NEGLIGIBLE:
-            pairs[filled, 0], pairs[filled, 1] = divmod(position, share.shape[1])
-            filled += 1
-    return pairs
-
-
-@kernel
-def _add(total: np.ndarray, first: int, addend: np.ndarray) -> None:
-    for k in range(len(addend)):
-        line = total[k, first:]
-        for column in range(addend.shape[1]):
-            line[column] += addend[k, column]
-
-
-@kernel
-def _normalise(share: np.ndarray, row_weights: np.ndarray, work: np.ndarray) -> float:
-    """Turn logits (components, rows) into responsibilities times any row weights, and return their entropy."""
-    n_components, size = share.shape
-    peak, total, weighted = work[0], work[1], work[2]
-    peak[:], total[:], weighted[:] = -np.inf, 0.0, 0.0
-    for k in range(n_components):
-        for row in range(size):
-            peak[row] = maximum(peak[row], share[k, row])
-    for k in range(n_components):
-        for row in range(size):
-            logit = maximum(share[k, row] - peak[row], -300.0)
-            weight = exp(logit)
-            share[k, row] = weight
-            total[row] += weight
-            weighted[row] += weight * logit
-    for row in range(size):
-        weighted[row] = log(total[row]) - weighted[row] / total[row]
-        total[row] = 1 / total[row]
-    for row in range(len(row_weights)):
-        weighted[row] *= row_weights[row]
-        total[row] *= row_weights[row]
-    for k in range(n_components):
-        for row in range(size):
-            share[k, row] *= total[row]
-    return weighted[:size].sum()
