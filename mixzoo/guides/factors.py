@@ -55,7 +55,7 @@ def divergence(factor: TorchDistribution, prior: TorchDistribution) -> Tensor:
         return -prior.log_prob(factor.v).sum()
     if isinstance(factor, dist.Dirichlet) and isinstance(prior, dist.Dirichlet):
         # As torch has it, in half the operations: this runs several times an iteration.
-        after, before = torch.broadcast_tensors(factor.concentration, prior.concentration)
+        after, before = factor.concentration, prior.concentration
         entries = torch.addcmul(before.lgamma() - after.lgamma(), after - before, expected_log(factor))
         return entries.sum() + (after.sum(-1).lgamma() - before.sum(-1).lgamma()).sum()
     try:

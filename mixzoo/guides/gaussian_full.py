@@ -3,6 +3,8 @@
 The sums are count (components,), total (components, features) and square (components, features, features);
 a tied emission keeps one square for all components. A row's missing cells get a Gaussian factor for each
 component, and enter the sums through its moments.
+
+On a small table the time goes by the number of torch operations, and one with a whole number costs double.
 """
 
 from collections.abc import Sequence
@@ -25,7 +27,7 @@ __all__ = ["FullGaussian"]
 
 
 def outer(left: Tensor, right: Tensor) -> Tensor:
-    return left[..., :, None] * right[..., None, :]
+    return left.unsqueeze(-1) * right.unsqueeze(-2)
 
 
 def trace(matrices: Tensor) -> Tensor:
@@ -38,9 +40,9 @@ def quadratic(difference: Tensor, precision: Tensor) -> Tensor:
 
 
 def wishart_divergence(after: WishartRoot, before: WishartRoot) -> Tensor:
-    traces = before.df * (before.covariance * after.precision).sum((-1, -2)) - after.df * after.size
+    traces = before.df * (before.covariance * after.precision).sum((-1, -2)) - after.df * float(after.size)
     log_dets = (after.df - before.df) * after.expected_log_det
-    return ((log_dets + traces) / 2 + before.log_normaliser - after.log_normaliser).sum()
+    return torch.add(before.log_normaliser - after.log_normaliser, log_dets + traces, alpha=0.5).sum()
 
 
 class FullGaussian(FullGaussianStory, Emission):
@@ -49,14 +51,12 @@ class FullGaussian(FullGaussianStory, Emission):
         """E[log Normal(x)] is ``constant - (x - mean)' precision (x - mean) / 2``."""
         posterior = q["gaussian"]
         precision, size = posterior.wishart.precision, posterior.wishart.size
-        constant = posterior.wishart.expected_log_det - size * (
-            LOG_2PI + posterior.mean_precision.reciprocal()
+        constant = torch.sub(
+            posterior.wishart.expected_log_det, posterior.mean_precision.reciprocal() + LOG_2PI, alpha=size
         )
-        return (
-            (constant - self.floor * trace(precision) if self.floor else constant) / 2,
-            precision,
-            posterior.loc,
-        )
+        if self.floor:
+            constant = constant - trace(precision) * self.floor
+        return constant * 0.5, precision, posterior.loc
 
     def pool(self, by_component: Tensor) -> Tensor:
         return by_component.sum(0, keepdim=True) if self.shared else by_component
@@ -95,12 +95,12 @@ class FullGaussian(FullGaussianStory, Emission):
 
     def scatter(self, mean: Tensor, count: Tensor, total: Tensor, square: Tensor) -> Tensor:
         """The sum over rows of r (x - mean)(x - mean)'."""
-        half = self.pool(outer(count[:, None] / 2 * mean - total, mean))
-        return square + half + half.mT
+        half = self.pool(outer(torch.addcmul(total, count.unsqueeze(1), mean, value=-0.5), mean))
+        return square - half - half.mT
 
     def expected_total(self, q: Factors, sums: Sequence[Tensor]) -> Tensor:
         constant, precision, mean = self.expectations(q)
-        return (constant * sums[0]).sum() - (precision * self.scatter(mean, *sums)).sum() / 2
+        return torch.sub((constant * sums[0]).sum(), (precision * self.scatter(mean, *sums)).sum(), alpha=0.5)
 
     def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
         if not observed.all():
@@ -111,22 +111,26 @@ class FullGaussian(FullGaussianStory, Emission):
         """Echraibi et al. (2019), appendix A, whose degrees of freedom have a stray + 1."""
         before = prior["gaussian"]
         mean_precision = before.mean_precision + count
-        loc = (before.mean_precision[:, None] * before.loc + total) / mean_precision[:, None]
-        df = before.df + self.pool(count)
-        shift = self.pool(outer(before.mean_precision[:, None] * (loc - before.loc), loc - before.loc))
+        prior_rows = before.mean_precision.unsqueeze(1)
+        loc = (prior_rows * before.loc + total) / mean_precision.unsqueeze(1)
+        df, shift = before.df + self.pool(count), loc - before.loc
         scatter = (
-            before.df[:, None, None] * before.covariance + shift + self.scatter(loc, count, total, square)
+            before.wishart.scatter
+            + self.pool(outer(prior_rows * shift, shift))
+            + self.scatter(loc, count, total, square)
         )
         if self.floor:
             scatter = scatter + self.floor * self.pool(count)[:, None, None] * torch.eye(loc.shape[1])
-        return {"gaussian": NormalWishart(loc, mean_precision, df, scatter / df[:, None, None])}
+        return {"gaussian": NormalWishart(loc, mean_precision, df, scatter / df.view(-1, 1, 1))}
 
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
         before, after = prior["gaussian"], q["gaussian"]
-        ratio, shift = before.mean_precision / after.mean_precision, (after.loc - before.loc)[:, None]
-        distance = (shift @ after.wishart.precision @ shift.mT)[:, 0, 0]
-        means = after.wishart.size * (ratio - 1 - ratio.log()) + before.mean_precision * distance
-        return wishart_divergence(after.wishart, before.wishart) + means.sum() / 2
+        ratio, shift = before.mean_precision / after.mean_precision, after.loc - before.loc
+        distance = (after.wishart.precision * outer(shift, shift)).sum((-1, -2))
+        means = torch.add(
+            before.mean_precision * distance, ratio - ratio.log() - 1.0, alpha=after.wishart.size
+        )
+        return torch.add(wishart_divergence(after.wishart, before.wishart), means.sum(), alpha=0.5)
 
     def distances(self, q: Factors) -> Tensor:
         """The paper's printed form is wrong; docs/mixtures.md has both."""

@@ -123,11 +123,7 @@ class IndependentFullGaussian(FullGaussian):
             blur = count[:, None, None] * (
                 self._mean_covariance(q) + self.floor * torch.eye(wishart.size, dtype=count.dtype)
             )
-            scatter = (
-                wishart.df[:, None, None] * wishart.covariance
-                + self.scatter(q["mean"].mean, count, total, square)
-                + self.pool(blur)
-            )
+            scatter = wishart.scatter + self.scatter(q["mean"].mean, count, total, square) + self.pool(blur)
             df = wishart.df + self.pool(count)
             optimal["precision_root"] = WishartRoot(df, scatter / df[:, None, None])
         return optimal

@@ -202,14 +202,17 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
     # The bound
 
     def bound(self, stats: MixtureStatistics) -> Tensor:
-        bound = stats.constant + (stats.counts * self.table()).sum()
-        bound = bound + self.supervision.link_term(stats.counts, stats.linked)
-        bound = bound + self.supervision.log_constant(self.model.n_components)
+        gains = [
+            (stats.counts * self.table()).sum(),
+            self.supervision.link_term(stats.counts, stats.linked),
+            self.supervision.log_constant(self.model.n_components),
+        ]
         for (block, q), sums in zip(self.emitting(), stats.sums, strict=True):
-            bound = bound + block.emission.expected_total(q, sums)
-        if self.model.flat:
-            return bound
-        return bound - sum(seat.part.divergence(seat.prior, self.own(seat)) for seat in self.seats)
+            gains.append(block.emission.expected_total(q, sums))
+        if not self.model.flat:
+            gains += [-seat.part.divergence(seat.prior, self.own(seat)) for seat in self.seats]
+        # Adding a plain 0 costs torch more than adding a tensor.
+        return cast(Tensor, sum((gain for gain in gains if isinstance(gain, Tensor) or gain), stats.constant))
 
     def divergences(self) -> list[Term]:
         terms = []

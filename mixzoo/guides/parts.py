@@ -35,7 +35,8 @@ class Derivation(Part):
 
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
         """KL(q, prior)"""
-        return sum(divergence(q[name], prior[name]) for name in q)
+        terms = [divergence(q[name], prior[name]) for name in q]
+        return sum(terms[1:], terms[0]) if terms else 0.0
 
     def draw(self, q: Factors, prefix: str = "") -> None:
         sample_factors(q, prefix)

@@ -54,7 +54,7 @@ class PointWeights(DirichletWeights):
 class DirichletProcess(StickBreakingPrior, Weights):
     def update(self, prior: Factors, q: Factors, count: Tensor) -> Factors:
         """Echraibi et al. (2019), appendix A: a stick counts its own rows and those of later components."""
-        later = (count.sum() - count.cumsum(0)).clamp(min=0)
+        later = (count.sum() - count.cumsum(0)).relu()
         return {
             "sticks": Dirichlet(
                 prior["sticks"].concentration + torch.stack([count, later], -1), validate_args=False

@@ -62,7 +62,7 @@ class StickBreakingPrior(WeightPrior):
 
     def log_weights(self, log_value: Tensor) -> Tensor:
         taken, left = log_value.unbind(-1)
-        return taken + pad(left[..., :-1].cumsum(-1), (1, 0))
+        return taken + pad(left.cumsum(-1), (1, -1))
 
     def log_prior_of_place(self, concentration: Tensor, counts: Tensor) -> PlacePrior:
         taken, left = concentration.reshape(-1, counts.shape[1], 2).unbind(-1)

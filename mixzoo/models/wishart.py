@@ -5,9 +5,10 @@ is the lower triangular root L of the precision L L'.
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -65,6 +66,11 @@ def log_diagonal(root: Tensor) -> Tensor:
     return root.diagonal(dim1=-2, dim2=-1).log()
 
 
+@cache
+def _falling_halves(size: int) -> Tensor:
+    return torch.from_numpy(-0.5 * np.arange(size))
+
+
 class WishartRoot(TorchDistribution):
     """The root of a Wishart precision whose mean is the inverse of ``covariance``."""
 
@@ -89,13 +95,18 @@ class WishartRoot(TorchDistribution):
         return torch.cholesky_inverse(self._covariance_root)
 
     @cached_property
+    def scatter(self) -> Tensor:
+        """The inverse of the Wishart's scale matrix."""
+        return self.df[..., None, None] * self.covariance
+
+    @cached_property
     def _half_dfs(self) -> Tensor:
-        return (self.df[..., None] - torch.arange(self.size)) / 2
+        return torch.add(_falling_halves(self.size), self.df.unsqueeze(-1), alpha=0.5)
 
     @cached_property
     def _log_det_rate(self) -> Tensor:
         """log |df covariance / 2|"""
-        return 2 * log_diagonal(self._covariance_root).sum(-1) + self.size * (self.df / 2).log()
+        return (self._covariance_root.diagonal(0, -2, -1).square() * self._half_dfs[..., :1]).log().sum(-1)
 
     @cached_property
     def expected_log_det(self) -> Tensor:
@@ -104,7 +115,9 @@ class WishartRoot(TorchDistribution):
     @cached_property
     def log_normaliser(self) -> Tensor:
         log_pi = self.size * (self.size - 1) / 4 * math.log(math.pi)
-        return self._half_dfs.lgamma().sum(-1) + log_pi - self.df / 2 * self._log_det_rate
+        return torch.addcmul(
+            self._half_dfs.lgamma().sum(-1) + log_pi, self.df, self._log_det_rate, value=-0.5
+        )
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         """Bartlett's decomposition."""
