@@ -164,6 +164,13 @@ def test_to_pyro_takes_other_rows_and_fewer_labels(method):
     assert_pyro_agrees(guide.bound(sweep(guide)).item(), model, guide)
 
 
+def test_rows_met_afresh_lose_nothing_against_the_fit():
+    X = dataset("wine")[0]
+    model = LPD(3, "vb", n_init=1, random_state=0).fit(X)
+    guide = model.to_pyro(X[::-1])[1]
+    assert float(guide.bound(sweep(guide))) > model.elbo_ - 0.1
+
+
 def test_a_fit_leaves_global_state_alone():
     def state():
         return (
