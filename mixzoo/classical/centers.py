@@ -35,21 +35,30 @@ def seed_centers(
         )
         return points[chosen]
 
-    # scikit-learn's k-means++ cannot continue from given centres.
-    centers = np.tile(X.mean(axis=0), (n_clusters, 1))
     seeded = np.flatnonzero(links.block_labels[links.blocks] >= 0)
     classes = links.block_labels[links.blocks[seeded]]
-    centers = cluster_means(X[seeded], classes, centers)
-    n_placed = max(links.n_classes, 1)
-    costs = sizes * squared_distances(points, centers[:n_placed], metric).min(axis=1)
-    for cluster in range(n_placed, n_clusters):
-        if not costs.any():
-            break
-        candidates = random.choice(len(points), size=2 + int(np.log(n_clusters)), p=costs / costs.sum())
-        outcomes = np.minimum(costs, sizes * squared_distances(points[candidates], points, metric))
+    placed = cluster_means(X[seeded], classes, np.tile(X.mean(axis=0), (max(links.n_classes, 1), 1)))
+    return add_centers(points, placed, n_clusters, random, sizes, metric)
+
+
+def add_centers(
+    points: np.ndarray,
+    placed: np.ndarray,
+    n_clusters: int,
+    random: np.random.RandomState | np.random.Generator,
+    sizes: np.ndarray | int = 1,
+    metric: np.ndarray | None = None,
+) -> np.ndarray:
+    """Greedy k-means++. scikit-learn's cannot continue from centres that are already placed."""
+    centers, costs = list(placed), sizes * squared_distances(points, placed, metric).min(axis=1)
+    while len(centers) < n_clusters:
+        targets = random.random(2 + int(np.log(n_clusters))) * costs.sum()
+        candidates = points[costs.cumsum().searchsorted(targets).clip(max=len(points) - 1)]
+        outcomes = np.minimum(costs, sizes * squared_distances(candidates, points, metric))
         best = outcomes.sum(axis=1).argmin()
-        centers[cluster], costs = points[candidates[best]], outcomes[best]
-    return centers
+        centers.append(candidates[best])
+        costs = outcomes[best]
+    return np.array(centers)
 
 
 def move_centers(

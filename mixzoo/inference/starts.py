@@ -7,6 +7,7 @@ import torch
 from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
 
+from mixzoo.classical.centers import add_centers
 from mixzoo.models.rows import Rows
 
 __all__ = ["kmeans_start", "subsample"]
@@ -69,19 +70,8 @@ def _distances(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
 
 
 def _seeds(points: np.ndarray, labels: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Greedy k-means++. scikit-learn's cannot continue from the classes' means."""
-    centers = [points[labels == label].mean(0) for label in range(labels.max() + 1)]
-    centers = centers or [points[rng.integers(len(points))]]
-    lengths = (points**2).sum(1, keepdims=True)
-    nearest = (lengths + _distances(points, np.array(centers))).min(1).clip(min=0)
-    while len(centers) < size:
-        targets = rng.random(2 + int(np.log(size))) * nearest.sum()
-        candidates = points[nearest.cumsum().searchsorted(targets).clip(max=len(points) - 1)]
-        after = np.minimum(nearest[:, None], (lengths + _distances(points, candidates)).clip(min=0))
-        best = after.sum(0).argmin()
-        centers.append(candidates[best])
-        nearest = after[:, best]
-    return np.array(centers)
+    means = [points[labels == label].mean(0) for label in range(labels.max() + 1)]
+    return add_centers(points, np.array(means or [points[rng.integers(len(points))]]), size, rng)
 
 
 def _lloyd(points: np.ndarray, labels: np.ndarray, centers: np.ndarray) -> tuple[np.ndarray, float]:
