@@ -32,8 +32,9 @@ def iterations_of(estimator: Any, X: np.ndarray, y: Any = None) -> Callable[[int
 
 
 def peak_flops() -> float:
+    """The best of many large products, since a slow spell of the machine is no limit of its hardware."""
     square = np.random.default_rng(0).random((2000, 2000))
-    return 2 * 2000**3 / timed(lambda: square @ square, 5).seconds
+    return 2 * 2000**3 / min(timed(lambda: square @ square, 1).seconds for _ in range(25))
 
 
 def gaussians(apart: bool = False) -> None:

@@ -37,13 +37,13 @@ def quadratic_sweep(
     """
     n_components, n_terms = coefficients.shape
     n_blocks, n_triples = -(-n_components // BLOCK), -(-n_terms // REGISTERS)
-    packed = _aligned(n_blocks * n_terms, BLOCK)
+    packed = np.zeros((n_blocks * n_terms, BLOCK))
     for k in range(n_components):
         for term in range(n_terms):
             packed[k // BLOCK * n_terms + term, k % BLOCK] = coefficients[k, term]
-    factors, share = _aligned(1 + 2 * values.shape[1], RUN), _aligned(n_blocks * BLOCK, RUN)
+    factors, share = np.zeros((1 + 2 * values.shape[1], RUN)), np.zeros((n_blocks * BLOCK, RUN))
     # Each sum is kept lane by lane until the end.
-    lanes, work = _aligned(n_triples * len(share), WIDTH), _aligned(max(TILE * WIDTH // RUN + 1, 3), RUN)
+    lanes, work = np.zeros((n_triples * len(share), WIDTH)), np.zeros((TILE * WIDTH // RUN + 1, RUN))
     sums, tally, entropy = np.zeros(coefficients.shape), np.zeros(table.shape), 0.0
     for first in range(0, len(values), RUN):
         own_codes = codes[first : first + RUN]
@@ -62,14 +62,6 @@ def quadratic_sweep(
             for lane in range(LANES):
                 sums[k, term] += lanes[term // REGISTERS * len(share) + k, term % REGISTERS * LANES + lane]
     return sums, tally, entropy
-
-
-@kernel
-def _aligned(height: int, width: int) -> np.ndarray:
-    """Zeros that begin on a cache line."""
-    space = np.zeros(height * width + 8)
-    first = -np.intp(space.ctypes.data) % 64 // 8
-    return space[first : first + height * width].reshape(height, width)
 
 
 @kernel
@@ -198,7 +190,7 @@ def _sparse(share: np.ndarray, size: int) -> bool:
 
 @kernel
 def _add_rows(factors: np.ndarray, pairs: np.ndarray, share: np.ndarray, size: int, sums: np.ndarray) -> None:
-    terms, own = np.empty(len(pairs)), np.empty(len(factors))
+    terms, own = np.zeros(len(pairs)), np.zeros(len(factors))
     for row in range(size):
         for factor in range(len(factors)):
             own[factor] = factors[factor, row]
