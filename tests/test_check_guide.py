@@ -7,6 +7,7 @@ from pyro import distributions as dist
 
 from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC
 from mixzoo.extend import Point, Rows, Term
+from mixzoo.guides.emissions import Poisson
 from mixzoo.guides.gaussian_full import FullGaussian
 from mixzoo.guides.lpd import MaximumPosteriorLPD, VariationalLPD
 from mixzoo.models.lpd import LPDModel
@@ -165,3 +166,13 @@ def test_a_wrong_local_step_is_located():
             return super().log_weights(rows) / 2
 
     assert check_guide(Tempered(lpd_model()), n_draws=DRAWS).at_fault == ["process"]
+
+
+def test_an_update_that_fails_on_an_empty_component_is_reported_and_does_not_crash():
+    class Careless(Poisson):
+        def update(self, prior, q, count, total):
+            return {"rate": dist.Gamma(1 + total / count, 1 + count, validate_args=False)}
+
+    report = check_guide(mixture(emission=Careless()), np.array([[1.0], [2], [9], [12]]), n_draws=DRAWS)
+    assert report.at_fault == ["rate"]
+    assert statuses(report, "below evidence")["total"] == "skipped"

@@ -84,6 +84,7 @@ def compare(
         if note not in context.obj:
             show(note)
     if output.out is not None:
+        from mixzoo.inference.posteriors import write_netcdf
         from mixzoo.io.results import write_csv, write_text
         from mixzoo.report import comparison_report
 
@@ -93,12 +94,8 @@ def compare(
                 "comparison.csv": partial(write_csv, result.table.reset_index(), digits=12),
                 "report.html": partial(write_text, report),
                 **{
-                    f"{method}.nc": partial(_write_netcdf, draws)
+                    f"{method}.nc": partial(write_netcdf, draws)
                     for method, draws in result.posteriors.items()
                 },
             }
         )
-
-
-def _write_netcdf(posterior: Any, path: Path) -> None:
-    posterior.to_netcdf(str(path), engine="h5netcdf")

@@ -10,7 +10,7 @@ from pyro.distributions import Normal
 from scipy.special import betaln, gammaln, logsumexp
 
 from mixzoo.guides.base import Guide
-from mixzoo.guides.factors import LOG_2PI
+from mixzoo.guides.factors import LOG_2PI, arguments
 from mixzoo.guides.sesproc import Subspace
 from mixzoo.inference.draws import site_log_ratios
 from mixzoo.models.lpd import LPDModel
@@ -60,6 +60,9 @@ def _conjugate(guide: Guide) -> float:
     for assignment in itertools.product(*outcomes):
         local = {site: identity[list(assignment)].reshape(possible.shape)}
         guide.global_step(guide.statistics(rows, local))
+        for name, factor in guide.factors.items():
+            if not all(torch.as_tensor(value).isfinite().all() for value in arguments(factor).values()):
+                raise NotEnumerableError(f"For some assignments the update of {name!r} is not finite.")
         weights = torch.stack(
             list(site_log_ratios(guide.fitted_model(), partial(guide.draw, local), 3).values())
         ).sum(0)

@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-__all__ = ["build", "convergence"]
+__all__ = ["build", "convergence", "write_netcdf"]
 
 
 def _arviz() -> ModuleType:
@@ -31,6 +32,10 @@ def build(
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **names)
         return arviz.from_dict(dict(groups), **names)
+
+
+def write_netcdf(posterior: Any, path: Path) -> None:
+    posterior.to_netcdf(str(path), engine="h5netcdf")
 
 
 def convergence(draws: np.ndarray) -> tuple[float, float]:
