@@ -6,7 +6,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from mixzoo.io import DatasetUnavailableError, load_dataset
+from mixzoo.io import DatasetUnavailableError
+from mixzoo.papers import results
+from mixzoo.papers.protocol import label_each_class
+from mixzoo.papers.study import Data
 
 SEVEN = ("iris", "wine", "glass", "yeast", "digits", "leukemia_yeoh", "lung_bhattacharjee")
 
@@ -14,11 +17,9 @@ SEVEN = ("iris", "wine", "glass", "yeast", "digits", "leukemia_yeoh", "lung_bhat
 def datasets(names: Iterable[str]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     for name in names:
         try:
-            table = load_dataset(name)
+            yield Data.load(name)[:3]
         except DatasetUnavailableError as error:
             print(f"Skipped: {error}", file=sys.stderr)
-            continue
-        yield name, table.features.to_numpy(dtype=float), np.unique(table.labels, return_inverse=True)[1]
 
 
 def split(truth: np.ndarray, share: float, seed: int, hide: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -27,11 +28,8 @@ def split(truth: np.ndarray, share: float, seed: int, hide: bool) -> tuple[np.nd
     if hide:
         hidden = np.argsort(-sizes, kind="stable")[1]
         truth = np.where(truth == hidden, len(sizes) - 1, truth - (truth > hidden))
-    y = np.full(len(truth), -1)
-    for label in range(len(sizes) - hide):
-        members = np.flatnonzero(truth == label)
-        y[rng.choice(members, max(1, round(share * len(members))), replace=False)] = label
-    return y, truth
+    y = label_each_class(truth, share, rng)
+    return np.where(y < len(sizes) - hide, y, -1), truth
 
 
 def accuracy(found: np.ndarray, y: np.ndarray, truth: np.ndarray) -> float:
@@ -44,10 +42,4 @@ def accuracy(found: np.ndarray, y: np.ndarray, truth: np.ndarray) -> float:
 
 
 def markdown(table: pd.DataFrame, decimals: int = 3) -> str:
-    table = table.reset_index()
-    lines = [list(map(str, table.columns)), ["---"] * table.shape[1]]
-    lines += [
-        [f"{cell:.{decimals}f}" if isinstance(cell, float) else str(cell) for cell in row]
-        for row in table.to_numpy(object)
-    ]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return results.markdown(results.as_text(table.reset_index(), decimals))

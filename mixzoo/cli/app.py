@@ -11,6 +11,7 @@ import mixzoo
 from mixzoo.cli.compare import compare
 from mixzoo.cli.fit import fit
 from mixzoo.cli.predict import predict
+from mixzoo.cli.reproduce import reproduce
 from mixzoo.cli.select import select
 from mixzoo.cli.terminal import tell
 
@@ -21,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (fit, predict, select, compare):
+for command in (fit, predict, select, compare, reproduce):
     app.command()(command)
 
 

@@ -92,14 +92,23 @@ def grid(frame: pd.DataFrame, formats: Mapping[str, str]) -> Markup:
     return element("div", element("table", element("thead", head) + element("tbody", join(rows))), "scroll")
 
 
-def figure(plot: Callable[..., object], *arguments: Any, height: float, caption: str) -> Markup:
-    """Draw a plot as an embedded image, which looks the same whatever the caller's matplotlib settings."""
+def render(draw: Callable[[Figure], object], height: float, form: str) -> bytes:
+    """Draw on a new figure, which looks the same whatever the caller's matplotlib settings."""
     image = BytesIO()
     with matplotlib.style.context(["default", _LOOK]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         canvas = Figure((WIDTH_IN_INCHES, height), layout="constrained")
-        plot(*arguments, ax=canvas.subplots())
-        canvas.savefig(image, format="svg", dpi=200, metadata={"Date": None})
-    source = f"data:image/svg+xml;base64,{b64encode(image.getvalue()).decode()}"
-    picture = Markup('<img alt="{}" src="{}">').format(printable(caption), source)
-    return element("figure", picture + element("figcaption", caption))
+        draw(canvas)
+        canvas.savefig(image, format=form, dpi=200 if form == "svg" else 110, metadata={"Date": None})
+    return image.getvalue()
+
+
+def picture(draw: Callable[[Figure], object], height: float, caption: str) -> Markup:
+    source = f"data:image/svg+xml;base64,{b64encode(render(draw, height, 'svg')).decode()}"
+    image = Markup('<img alt="{}" src="{}">').format(printable(caption), source)
+    return element("figure", image + element("figcaption", caption))
+
+
+def figure(plot: Callable[..., object], *arguments: Any, height: float, caption: str) -> Markup:
+    """A `picture` of one of the plots that take axes."""
+    return picture(lambda canvas: plot(*arguments, ax=canvas.subplots()), height, caption)
