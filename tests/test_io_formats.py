@@ -207,7 +207,7 @@ def test_cells_of_a_workbook_that_hold_no_number(tmp_path, cell, message):
 @pytest.mark.parametrize("suffix", ["xlsx", "parquet", "npz", "h5ad", "xls"])
 def test_a_file_that_is_not_what_its_name_says(tmp_path, suffix):
     (tmp_path / f"data.{suffix}").write_text("a,b\n1,2\n")
-    with pytest.raises(ValueError, match=r"not a readable|not supported|mixzoo\[files\]"):
+    with pytest.raises(ValueError, match=r"not a readable|not supported|'files' extra"):
         read_table(tmp_path / f"data.{suffix}")
 
 
@@ -217,7 +217,7 @@ def test_a_file_that_is_not_what_its_name_says(tmp_path, suffix):
 def test_a_missing_reader_names_the_extra(tmp_path, monkeypatch, suffix, module):
     monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / f"data.{suffix}").touch()
-    with pytest.raises(ImportError, match=r"mixzoo\[files\]"):
+    with pytest.raises(ImportError, match=r"'files' extra"):
         read_table(tmp_path / f"data.{suffix}")
 
 

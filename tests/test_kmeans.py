@@ -258,8 +258,8 @@ def test_labels_are_never_listed_as_pairs(Estimator):
 @pytest.mark.parametrize(
     ("model", "arguments", "message"),
     [
-        (ConstrainedKMeans(4), {}, "n_components=4 is more than X has rows"),
-        (ConstrainedKMeans(2), {"y": list("abc")}, "3 classes but n_components=2"),
+        (ConstrainedKMeans(4), {}, "fewer than n_components=4"),
+        (ConstrainedKMeans(2), {"y": list("abc")}, "3 classes, more than n_components=2"),
         (ConstrainedKMeans(2, supervision="hard"), {}, "supervision must be one of"),
         (ConstrainedKMeans(2, n_init=0), {}, "n_init must be"),
         (ConstrainedKMeans(2, tol=-1), {}, "tol must be"),
@@ -303,7 +303,7 @@ def test_scikit_learn_checks(Estimator, monkeypatch):
         name, error = result["check_name"], result["exception"]
         if result["status"] == "failed":
             assert name in TOO_MANY_CLASSES | ASSUME_A_CLASSIFIER, error
-            expected = "Each class needs a cluster" if name in TOO_MANY_CLASSES else "multi_class"
+            expected = "classes, more than n_components" if name in TOO_MANY_CLASSES else "multi_class"
             assert expected in f"{error} {error.__cause__}"
 
     fit = Estimator.fit

@@ -50,13 +50,12 @@ def predict(
 
 def _read_by_name(estimator: Any, data: str, reading: Reading) -> "Table":
     from mixzoo.io import match_features
-    from mixzoo.io.results import known_categories
 
     names = list(estimator.feature_names_in_)
     # Levels that are floats came from a column of numbers, and only numbers will equal them.
     categories = {
         name: known
-        for name, known in known_categories(estimator).items()
+        for name, known in getattr(estimator, "categories_", {}).items()
         if not any(isinstance(level, float) for level in known)
     }
     table = replace(reading, categorical=list(categories)).read(data, features=names)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from mixzoo.estimators.base import Restart
@@ -108,6 +109,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         The reason, where ``elbo_`` is None.
     weights_, component_sizes_, component_cluster_ : ndarray of shape (components,)
         A cluster may own several components.
+    categories_ : dict
+        The levels that the fit saw in each categorical column, by its name.
     component_labels_ : ndarray of shape (rows,)
         With "hmrf", each row's most probable component. There even a labelled row may leave its group.
     means_, covariances_ : ndarray
@@ -190,6 +193,12 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         """
         self._fit(X, y, must_link=must_link, cannot_link=cannot_link)
         return self
+
+    @property
+    def categories_(self) -> dict[str, list[Any]]:
+        check_is_fitted(self)
+        names = feature_names(self)
+        return {names[position]: list(levels) for position, levels in self._columns.categories.items()}
 
     def _check_settings(self) -> None:
         super()._check_settings()

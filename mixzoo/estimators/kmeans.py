@@ -28,6 +28,7 @@ from mixzoo.estimators.validation import (
     check_count,
     check_features,
     check_positive,
+    check_room,
     encode_labels,
     feature_names,
 )
@@ -78,7 +79,7 @@ class _LinkedKMeans(Saveable, ClusterMixin, BaseEstimator, ABC):
         self._check_settings()
         X = self._check_rows(X, reset=True)
         classes, labels = encode_labels(y, len(X))
-        self._check_room(X, len(classes))
+        check_room(len(X), self.n_components, len(classes))
         links = Links(*check_pairs(must_link, cannot_link, labels), labels)
 
         # Sums of squares lose their digits far from the origin. The median leaves a constant exactly 0.
@@ -183,16 +184,6 @@ class _LinkedKMeans(Saveable, ClusterMixin, BaseEstimator, ABC):
                 name = feature_names(self)[too_narrow.argmax()]
                 raise ValueError(f"Column {name!r} of X varies too little to measure distances. Rescale it.")
         return X
-
-    def _check_room(self, X: np.ndarray, n_classes: int) -> None:
-        if len(X) < self.n_components:
-            raise ValueError(
-                f"n_components={self.n_components} is more than X has rows (n_samples={len(X)})."
-            )
-        if n_classes > self.n_components:
-            raise ValueError(
-                f"y has {n_classes} classes but n_components={self.n_components}. Each class needs a cluster."
-            )
 
     def _warn_of_poor_fit(self) -> None:
         if not self.converged_ and self.tol > 0:

@@ -12,7 +12,13 @@ from mixzoo.estimators.base import Restart, ZooEstimator
 from mixzoo.estimators.memory import check_memory
 from mixzoo.estimators.priors import check_priors
 from mixzoo.estimators.streaming import StreamingEstimator
-from mixzoo.estimators.validation import check_choice, check_count, check_positive, check_room, feature_names
+from mixzoo.estimators.validation import (
+    check_choice,
+    check_count,
+    check_positive,
+    check_room,
+    feature_position,
+)
 from mixzoo.guides.base import Guide
 from mixzoo.guides.dirichlet import DOMAIN
 from mixzoo.guides.factors import Point, map_parameters
@@ -304,12 +310,7 @@ class LPD(StreamingEstimator):
     def density(self, feature: int | str, values: Any) -> np.ndarray:
         """(values, processes): each process's density of one feature, given by name or position."""
         check_is_fitted(self)
-        names = feature_names(self)
-        if feature not in (*names, *range(len(names))):
-            raise ValueError(
-                f"There is no feature {feature!r}. Give a name or a position below {len(names)}."
-            )
-        column = names.index(feature) if isinstance(feature, str) else feature
+        column = feature_position(self, feature)
         at = np.asarray(values, dtype=np.float64)[..., None]
         return norm.pdf(at, self.means_[:, column], np.sqrt(self.variances_[:, column]))
 

@@ -5,7 +5,6 @@ the usual global step.
 """
 
 from abc import abstractmethod
-from copy import copy
 from typing import Any, Self
 
 from mixzoo.estimators.base import ZooEstimator
@@ -54,7 +53,7 @@ class StreamingEstimator(ZooEstimator):
             check_count("total_rows", total_rows)
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y)
-        draft = copy(self._as_fitted())
+        draft = self._as_fitted()
         with serial_libraries():
             rows = draft._rows(X, y)
             guide, batch = draft._batch(rows)

@@ -98,6 +98,13 @@ def feature_names(estimator: Any) -> list[str]:
     return [f"x{column}" for column in range(estimator.n_features_in_)]
 
 
+def feature_position(estimator: Any, feature: int | str) -> int:
+    names = feature_names(estimator)
+    if feature not in (*names, *range(len(names))):
+        raise ValueError(f"There is no feature {feature!r}. Give a name or a position below {len(names)}.")
+    return names.index(feature) if isinstance(feature, str) else feature
+
+
 def encode_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted classes, and for each row its index among them or -1.
 

@@ -8,7 +8,7 @@ from pyro.distributions import Dirichlet, Gamma
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mixzoo.guides.factors import Factors, expected_log
+from mixzoo.guides.factors import Factors, expected_log, map_parameters
 from mixzoo.guides.parts import Derivation
 from mixzoo.models.base import Parameters
 from mixzoo.models.emissions import CategoricalStory, EmissionStory, MultinomialStory, PoissonStory
@@ -83,12 +83,10 @@ class Emission(EmissionStory, Derivation):
         """(components, components): the symmetric KL divergence between the components' posteriors."""
         total = torch.zeros((), dtype=torch.float64)
         for factor in q.values():
-            family: Any = type(factor)
-            arguments = {name: getattr(factor, name) for name in factor.arg_constraints}
-            pair = [
-                family(**{name: value.unsqueeze(axis) for name, value in arguments.items()})
-                for axis in (0, 1)
-            ]
+            pair = (
+                map_parameters(factor, lambda _, value, domain: value[None]),
+                map_parameters(factor, lambda _, value, domain: value[:, None]),
+            )
             one_way = torch.distributions.kl_divergence(*pair)
             total = total + one_way.reshape(*one_way.shape[:2], -1).sum(-1)
         return total + total.T

@@ -1,6 +1,5 @@
 """Formats that store typed values: Parquet, NumPy and AnnData."""
 
-import os
 import re
 import warnings
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mixzoo.estimators.memory import memory_limit
 from mixzoo.io.grid import Column, Grid, Role, column_from, grid_from_frame
 from mixzoo.io.messages import listing
 from mixzoo.io.names import is_placeholder
@@ -119,7 +119,7 @@ def _matrix_columns(matrix: Any, names: Any) -> list[Column]:
 def _refuse_oversized(n_rows: int, n_columns: int) -> None:
     """Where memory is overcommitted, too large a matrix gets the process killed instead of a MemoryError."""
     needed = _DENSE_COPIES * 8 * n_rows * n_columns
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+    if needed > memory_limit():
         raise ValueError(
             f"Reading this sparse {n_rows} x {n_columns} matrix needs about {needed / 1e9:.0f} GB, "
             "more than this machine has. Keep fewer features or rows."

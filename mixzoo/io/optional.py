@@ -15,7 +15,7 @@ def import_reader(module: str, kind: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise MissingReaderError(
-            f"Reading {kind} files needs {module.partition('.')[0]}: pip install 'mixzoo[files]'"
+            f"Reading {kind} files needs {module.partition('.')[0]}. Install mixzoo with its 'files' extra."
         ) from error
 
 

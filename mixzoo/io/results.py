@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import mixzoo
-from mixzoo.estimators.validation import UNLABELLED, encode_labels, feature_names
+from mixzoo.estimators.validation import UNLABELLED, encode_labels
 from mixzoo.io.atomic import replacing
 from mixzoo.io.table import Table
 
@@ -152,14 +152,6 @@ def summarise(
 
 def why_no_elbo(estimator: Any) -> str | None:
     return getattr(estimator, "why_no_elbo_", "k-means minimises distances and has no prior")
-
-
-def known_categories(estimator: Any) -> dict[str, list[Any]]:
-    """The levels that the fit saw in each categorical feature."""
-    if not hasattr(estimator, "_columns"):
-        return {}
-    names = feature_names(estimator)
-    return {names[position]: levels for position, levels in estimator._columns.categories.items()}
 
 
 def _plain(value: Any) -> Any:

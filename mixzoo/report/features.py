@@ -9,8 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from mixzoo.estimators.features import rank_features
-from mixzoo.estimators.validation import check_count, feature_names
-from mixzoo.io.results import known_categories
+from mixzoo.estimators.validation import check_count, feature_names, feature_position
 from mixzoo.report.projection import as_frame
 from mixzoo.report.style import (
     FAINT,
@@ -40,7 +39,9 @@ def effects(estimator: Any) -> pd.DataFrame:
         ranked = rank_features(sizes, centers, variances, np.arange(len(centers)), names, len(names))
     # Of two levels, one only mirrors the other.
     mirrors = [
-        f"{name}={levels[0]}" for name, levels in known_categories(estimator).items() if len(levels) == 2
+        f"{name}={levels[0]}"
+        for name, levels in getattr(estimator, "categories_", {}).items()
+        if len(levels) == 2
     ]
     ranked = ranked[~ranked["feature"].isin(mirrors)]
     return ranked.pivot_table("effect", "feature", "cluster", sort=False).sort_index(axis="columns")
@@ -138,9 +139,7 @@ def plot_density(estimator: Any, feature: int | str, X: Any = None, *, ax: Axes 
     names, features = names_of_clusters(estimator), feature_names(estimator)
     if not hasattr(estimator, "density"):
         raise TypeError(f"plot_density needs an LPD; got {type(estimator).__name__}. Use plot_features.")
-    if feature not in (*features, *range(len(features))):
-        raise ValueError(f"There is no feature {feature!r}. Give a name or a position below {len(features)}.")
-    column = features.index(feature) if isinstance(feature, str) else feature
+    column = feature_position(estimator, feature)
     # Points around each mean, since an even grid could step over a narrow process.
     spread = np.outer(np.linspace(-3.5, 3.5, 120), np.sqrt(estimator.variances_[:, column]))
     grid = np.sort(estimator.means_[:, column] + spread, axis=None)
