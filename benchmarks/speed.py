@@ -8,7 +8,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from os import environ
 from typing import Any
 
@@ -24,6 +24,9 @@ from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC
 from mixzoo.datasets import make_subspace_clusters
 from mixzoo.inference.sweeps import sweep
 
+# Floating-point operations for each cell and component, counted from the kernels. An exp or a log is about 24.
+OPERATIONS = {"mean field": 38, "marginalized": 85, "SeSProC": 41}
+
 
 def iterations_of(estimator: Any, X: np.ndarray, y: Any = None) -> Callable[[int], Any]:
     return lambda iterations: (
@@ -31,14 +34,18 @@ def iterations_of(estimator: Any, X: np.ndarray, y: Any = None) -> Callable[[int
     )
 
 
+@cache
 def peak_flops() -> float:
     """The best of many large products, since a slow spell of the machine is no limit of its hardware."""
     square = np.random.default_rng(0).random((2000, 2000))
     return 2 * 2000**3 / min(timed(lambda: square @ square, 1).seconds for _ in range(25))
 
 
+def _share(operations: int, seconds: float) -> str:
+    return f"{operations / seconds / peak_flops():.0%} of {peak_flops() / 1e9:.0f} GFLOP/s"
+
+
 def gaussians(apart: bool = False) -> None:
-    peak = peak_flops()
     for n_rows, size, kind, target in (
         (200_000, 16, "full", 15),
         (50_000, 64, "full", 5),
@@ -64,7 +71,7 @@ def gaussians(apart: bool = False) -> None:
         ours, theirs = times["EM"], times["scikit-learn"]
         np.testing.assert_allclose(ours.result.means_, theirs.result, atol=1e-8)
         terms = 1 + size + (size * (size + 1) // 2 if kind == "full" else size)
-        share = f"{4 * n_rows * terms * 20 / ours.seconds / peak:.0%} of {peak / 1e9:.0f} GFLOP/s"
+        share = _share(4 * n_rows * terms * 20, ours.seconds)
         report(
             f"EM, {work}",
             ours.seconds,
@@ -178,18 +185,18 @@ def lpd() -> None:
         "broadcast numpy",
         theirs.seconds,
         ">= 20",
-        _cell_rate(X.size * 8, ours.seconds),
+        _cell_rate("mean field", X.size * 8, ours.seconds),
     )
     moved = np.ones(X.size * 8)
     bandwidth = timed(lambda: np.negative(moved, out=moved), 5).seconds
-    note = f"rewriting its responsibilities alone takes one core {1e3 * bandwidth:.0f} ms"
+    note = _cell_rate("marginalized", X.size * 8, marginalized.seconds)
+    note += f"; rewriting its responsibilities alone takes one core {1e3 * bandwidth:.0f} ms"
     report("LPD marginalized", marginalized.seconds, "mean field", ours.seconds, ">= 0.333", note)
 
 
-def _cell_rate(cells: int, seconds: float) -> str:
-    values = np.linspace(-9, 0, 2**14)
-    one_exp = timed(lambda: np.exp(values), 99).seconds / len(values)
-    return f"{1e9 * seconds / cells:.2f} ns a cell and component; one numpy exp is {1e9 * one_exp:.2f} ns"
+def _cell_rate(sweep_name: str, cells: int, seconds: float) -> str:
+    share = _share(OPERATIONS[sweep_name] * cells, seconds)
+    return f"{1e9 * seconds / cells:.2f} ns a cell and component, {share}"
 
 
 def sesproc() -> None:
@@ -215,7 +222,7 @@ def sesproc() -> None:
         "broadcast numpy",
         theirs.seconds,
         ">= 15",
-        _cell_rate(X.size * 8, ours.seconds),
+        _cell_rate("SeSProC", X.size * 8, ours.seconds),
     )
 
 

@@ -2,8 +2,6 @@
 
 import os
 from pathlib import Path
-from unittest.mock import Mock
-from urllib.error import URLError
 
 import numpy as np
 import pandas as pd
@@ -13,17 +11,9 @@ from sklearn.utils import Bunch
 
 from mixzoo.io import DatasetUnavailableError, load_dataset, read_table
 
-pytestmark = pytest.mark.filterwarnings("error::mixzoo.io.InputWarning")
+pytestmark = [pytest.mark.filterwarnings("error::mixzoo.io.InputWarning"), pytest.mark.usefixtures("openml")]
 
 DATA_FOLDER = os.environ.get("MIXZOO_DATA")
-
-
-@pytest.fixture(autouse=True)
-def openml(monkeypatch):
-    monkeypatch.delenv("MIXZOO_DATA", raising=False)
-    fetch = Mock(side_effect=URLError("offline"))
-    monkeypatch.setattr(datasets, "fetch_openml", fetch)
-    return fetch
 
 
 @pytest.mark.parametrize("name", ["iris", "wine", "digits"])

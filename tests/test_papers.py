@@ -1,8 +1,6 @@
 """The reproductions: their protocols, their arithmetic, and the command. Nothing here touches the network."""
 
 import os
-from unittest.mock import Mock
-from urllib.error import URLError
 
 import numpy as np
 import pandas as pd
@@ -21,15 +19,9 @@ from mixzoo.papers.results import verdict
 from mixzoo.papers.study import Data, Study
 from tests.helpers import dataset
 
+pytestmark = pytest.mark.usefixtures("openml")
+
 DATA_FOLDER = os.environ.get("MIXZOO_DATA")
-
-
-@pytest.fixture(autouse=True)
-def openml(monkeypatch):
-    monkeypatch.delenv("MIXZOO_DATA", raising=False)
-    fetch = Mock(side_effect=URLError("offline"))
-    monkeypatch.setattr(datasets, "fetch_openml", fetch)
-    return fetch
 
 
 def run(name, *data, **options):

@@ -100,19 +100,17 @@ def repeat(context: Any, array: Any, at: Any) -> Any:
     return WIDE(array, types.intp), generate
 
 
-@intrinsic
-def times(context: Any, left: Any, right: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(*(_unpack(builder, argument) for argument in arguments), strict=True)
-        return _pack(builder, [builder.fmul(*pair, flags=("contract",)) for pair in pairs])
+def _lane_by_lane(instruction: str) -> Any:
+    def operation(context: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pairs = zip(*(_unpack(builder, argument) for argument in arguments), strict=True)
+            return _pack(
+                builder, [getattr(builder, instruction)(*pair, flags=("contract",)) for pair in pairs]
+            )
 
-    return WIDE(WIDE, WIDE), generate
+        return WIDE(WIDE, WIDE), generate
+
+    return intrinsic(operation)
 
 
-@intrinsic
-def plus(context: Any, left: Any, right: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(*(_unpack(builder, argument) for argument in arguments), strict=True)
-        return _pack(builder, [builder.fadd(*pair, flags=("contract",)) for pair in pairs])
-
-    return WIDE(WIDE, WIDE), generate
+plus, times = _lane_by_lane("fadd"), _lane_by_lane("fmul")
