@@ -407,7 +407,7 @@ def test_code_pages(tmp_path):
         (b"name,a\nS1,1.5,2\nS2,2.5,3\n", {}, "Row 2.* 3 cells"),
         (b"a;b\n1.234;7\n987;2\n", {}, "--decimal"),
         ("é,b\n1.5,2\n".encode() + b"\xe9,3\n", {}, "Line 3 .*--encoding"),
-        (gzip.compress(b"a,b\n1.5,2\n")[:-6], {}, "cut short"),
+        (gzip.compress(b"a,b\n1.5,2\n", mtime=0)[:-6], {}, "cut short"),
         (bytes(range(1, 128)), {}, "not a text table"),
         (b"a,b\n1.5,2\n", {"encoding": "klingon"}, "--encoding"),
         (b"a,b\n1.5,2\n", {"delimiter": "::"}, "--delimiter"),
