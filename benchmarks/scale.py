@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import psutil
+from sklearn.base import clone
 
 from benchmarks.timing import overlapping
 from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC
@@ -94,17 +95,23 @@ def disk(n_rows: int = 20_000_000, block: int = 250_000) -> None:
 def batches(n_rows: int = 100_000, size: int = 2000, passes: int = 2) -> None:
     X = overlapping(n_rows, 16, 5)[0]
     for estimator in (BayesianMixture(random_state=0), LPD(5, "vb", n_init=1, random_state=0)):
-        streamed, whole = type(estimator)(**estimator.get_params()), estimator.fit(X).elbo_
+        streamed, whole = clone(estimator), estimator.fit(X).elbo_
         for start in list(range(0, n_rows, size)) * passes:
             streamed.partial_fit(X[start : start + size], total_rows=n_rows)
-        guide = streamed.to_pyro(X)[1]
-        with serial_libraries():
-            shortfall = (whole - float(guide.bound(sweep(guide)))) / n_rows
+        # In another order the rows are new to the batch fit too, and their local factors are inferred afresh.
+        batched, afresh = (_bound(each, X[::-1]) for each in (streamed, estimator))
         print(
             f"{type(estimator).__name__}.partial_fit, {passes} passes of {size} in {n_rows:,}: "
-            f"{shortfall:.4f} nats a row below the batch bound",
+            f"{(batched - whole) / n_rows:+.4f} nats a row against the batch bound, "
+            f"and {(batched - afresh) / n_rows:+.4f} with both fits' rows inferred afresh",
             flush=True,
         )
+
+
+def _bound(estimator: Any, X: np.ndarray) -> float:
+    guide = estimator.to_pyro(X)[1]
+    with serial_libraries():
+        return float(guide.bound(sweep(guide)))
 
 
 SECTIONS = {section.__name__: section for section in (disk, growth, batches)}

@@ -8,6 +8,7 @@ python -m benchmarks.svi [MODEL ...]
 import sys
 import time
 import warnings
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -64,14 +65,20 @@ def race(estimator: Any, X: np.ndarray, y: Any) -> str:
     goal, walk = fit.bound - 1, restart()
     while not walk.history or walk.bound < goal:
         walk = ascend(walk, len(walk.history) + 1, 0)
-    starts = [restart() for _ in range(9)]
-    ours = timed(lambda: ascend(starts.pop(), len(walk.history), 0), 9).seconds
+
+    def closed_form() -> float:
+        start = restart()
+        return timed(lambda: ascend(start, len(walk.history), 0), 1).seconds
+
     svi_seconds(restart(), Schedule(10), goal, np.inf)
-    theirs, longest, best = np.inf, 0.0, -np.inf
+    own, theirs, longest, best = [], np.inf, 0.0, -np.inf
     for schedule in SCHEDULES:
+        # By turns with SVI, so that a slow spell of the machine falls on both.
+        own += [closed_form() for _ in range(3)]
         seconds, reached = svi_seconds(restart(), schedule, goal, theirs)
         theirs = min(theirs, seconds) if reached >= goal else theirs
         longest, best = max(longest, seconds), max(best, reached)
+    ours = median(own)
     outcome = (
         f"{theirs:.2f} | {theirs / ours:.0f}"
         if best >= goal

@@ -14,6 +14,7 @@ from sklearn import mixture
 from mixzoo import BayesianMixture, GaussianMixture
 from mixzoo.inference.draws import draw_parameters, isolated, log_density, trace_draws
 from mixzoo.inference.sweeps import fused_step, sweep
+from mixzoo.inference.sweeps.quadratic import RUN
 from mixzoo.models.hmrf import potts_log_normaliser
 from mixzoo.models.wishart import WishartRoot
 from tests.helpers import EMISSIONS, assert_never_falls, assert_pyro_agrees, blobs, dataset, emitted
@@ -220,7 +221,7 @@ def test_fused_sweep_equals_plain_torch_on_many_terms_sparse_or_not(covariance_t
     torch.testing.assert_close(vars(sweep(guide)), vars(sweep(guide, fused=False)), rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("rows", [5, 11, 119, 120, 121, 247])
+@pytest.mark.parametrize("rows", [5, 11, RUN - 1, RUN, RUN + 1, 2 * RUN + 7])
 @pytest.mark.parametrize(("features", "size"), [(1, 1), (2, 3), (3, 4), (17, 5)])
 def test_fused_sweep_equals_plain_torch_where_its_tiles_end(rows, features, size):
     X, y, _ = blobs(rows, features, centers=size, spread=8, labelled=0.3)

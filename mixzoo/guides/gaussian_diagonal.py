@@ -24,11 +24,11 @@ class DiagonalGaussian(DiagonalGaussianStory, Emission):
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
         """E[log Normal(x)] is ``constant - precision * (x - mean)^2 / 2``."""
         posterior = q["gaussian"]
-        precision = 1 / posterior.noise
-        constant = (
-            expected_log(posterior.gamma) - LOG_2PI - 1 / posterior.mean_precision - self.floor * precision
-        )
-        return constant / 2, precision, posterior.loc
+        precision = posterior.noise.reciprocal()
+        constant = expected_log(posterior.gamma) - LOG_2PI - posterior.mean_precision.reciprocal()
+        if self.floor:
+            constant = constant - precision * self.floor
+        return constant * 0.5, precision, posterior.loc
 
     def statistics(self, x: Tensor) -> Sequence[Tensor]:
         return torch.ones_like(x), x, x**2
@@ -43,17 +43,20 @@ class DiagonalGaussian(DiagonalGaussianStory, Emission):
     def update(self, prior: Factors, q: Factors, count: Tensor, total: Tensor, square: Tensor) -> Factors:
         before = prior["gaussian"]
         mean_precision = before.mean_precision + count
-        loc = (before.mean_precision * before.loc + total) / mean_precision
-        scatter = (square + before.mean_precision * before.loc**2 - mean_precision * loc**2).clamp(min=0)
+        prior_total = before.mean_precision * before.loc
+        loc = (prior_total + total) / mean_precision
+        scatter = (square + prior_total * before.loc - mean_precision * loc * loc).relu()
+        if self.floor:
+            scatter = scatter + count * self.floor
         df = before.df + self.pool(count)
-        noise = (before.df * before.noise + self.pool(scatter + self.floor * count)) / df
+        noise = (before.df * before.noise + self.pool(scatter)) / df
         return {"gaussian": NormalGamma(loc, mean_precision, df, noise)}
 
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
         before, after = prior["gaussian"], q["gaussian"]
-        ratio = before.mean_precision / after.mean_precision
-        means = ratio - 1 - ratio.log() + before.mean_precision * (after.loc - before.loc) ** 2 / after.noise
-        return divergence(after.gamma, before.gamma) + means.sum() / 2
+        ratio, shift = before.mean_precision / after.mean_precision, after.loc - before.loc
+        means = ratio - 1.0 - ratio.log() + before.mean_precision * shift * shift / after.noise
+        return torch.add(divergence(after.gamma, before.gamma), means.sum(), alpha=0.5)
 
     def distances(self, q: Factors) -> Tensor:
         posterior = q["gaussian"]

@@ -66,12 +66,15 @@ class Subspace(SubspaceStory, Emission):
         sums = tuple((side * x[:, None] ** power).sum(0) for side in share for power in range(3))
         return Totals(sums, -(share * log_share).sum())
 
-    def coefficients(self, q: Factors) -> Sequence[Tensor]:
-        terms = [
-            (constant - precision * mean**2 / 2, precision * mean, -precision / 2)
-            for constant, precision, mean in self.expectations(q)
-        ]
-        return (*terms[0], *terms[1])
+    def stacked_coefficients(self, q: Factors) -> Tensor:
+        """(6, components, features): what multiplies each of the sums."""
+        constant, precision, mean = self.expectations(q).unbind(1)
+        linear = precision * mean
+        terms = torch.addcmul(constant, linear, mean, value=-0.5), linear, precision * -0.5
+        return torch.stack(terms, 1).flatten(0, 1)
+
+    def expected_total(self, q: Factors, sums: Sequence[Tensor]) -> Tensor:
+        return (torch.stack(list(sums)) * self.stacked_coefficients(q)).sum()
 
     def by_side(self, sums: Sequence[Tensor]) -> dict[str, Sequence[Tensor]]:
         irrelevant = [total.sum(0, keepdim=True) for total in sums[:3]] if self.shared else sums[:3]

@@ -206,7 +206,8 @@ class NormalGamma(Joint):
         self, loc: Tensor, mean_precision: Tensor, df: Tensor, noise: Tensor, validate_args: bool = False
     ) -> None:
         self.loc, self.mean_precision, self.df, self.noise = loc, mean_precision, df, noise
-        self.gamma = dist.Gamma(df / 2, df * noise / 2, validate_args=False)
+        shape = df * 0.5
+        self.gamma = dist.Gamma(shape, shape * noise, validate_args=False)
         super().__init__(validate_args=False)
 
     def sample_sites(self, prefix: str) -> Parameters:

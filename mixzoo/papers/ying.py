@@ -88,6 +88,8 @@ def top_row(study: Study) -> Iterator[Finding]:
         f"The exact bound after {MARKS[-1]} iterations at alpha 1, over {len(seeds)} starts that both methods share. "
         "The paper gives no figures, and shows the marginalized bound above the other on all three sets."
     )
+    if UNFLOORED in set(table["data"]):
+        method += " 'No floor' has only the genes that never sit at this version's floor of 0."
     caption = "The mean bound, with one standard deviation either side."
     plot = Plot(
         "top-row", caption, 0.6 + 2.3 * -(-len(sets) // 2), partial(_draw_curves, trials, "iteration")

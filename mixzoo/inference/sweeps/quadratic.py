@@ -12,7 +12,7 @@ from mixzoo.inference.sweeps.registers import LANES, REGISTERS, WIDTH, load, plu
 from mixzoo.inference.sweeps.simd import exp, log, maximum
 
 # Rows, components and terms at a time. What they span stays in the first-level cache.
-RUN, BLOCK, TILE = 120, 4, 160
+RUN, BLOCK, TILE = 144, 4, 160
 
 # In units of a component's share of the dense sums: what a row costs when its components are added one by one.
 SPARSE_ROW, SPARSE_PAIR = 26, 3

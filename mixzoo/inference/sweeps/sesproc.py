@@ -30,22 +30,22 @@ def subspace_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
     ):
         return None
     table, density, coefficients = (
-        guide.table(),
+        array(guide.table()),
         array(emission.expectations(q)),
-        torch.stack(list(emission.coefficients(q))),
+        emission.stacked_coefficients(q).numpy(),
     )
     center, inverse_scale = array(units.center), array(1 / units.scale)
 
     def step(rows: Rows) -> MixtureStatistics:
         codes = array(guide.supervision.codes(rows))
-        *arrays, log_normaliser = _sweep(
-            doubles(rows.values), center, inverse_scale, density, array(table), codes
+        sums, counts, log_normaliser = _sweep(
+            doubles(rows.values), center, inverse_scale, density, table, codes
         )
-        sums, counts = map(torch.from_numpy, arrays)
         # At the local optimum the entropy is what the log normalisers exceed the expected log joint by.
-        entropy = log_normaliser - (sums * coefficients).sum() - (counts * table).sum()
-        jacobian = -((sums[0] + sums[3]) * units.log_scale).sum()
-        return MixtureStatistics(counts, (sums.unbind(),), entropy + jacobian, counts[:0])
+        entropy = log_normaliser - np.vdot(sums, coefficients) - np.vdot(counts, table)
+        jacobian = -((sums[0] + sums[3]) @ np.log(units.scale)).sum()
+        sums, counts, constant = map(torch.from_numpy, (sums, counts, np.array(entropy + jacobian)))
+        return MixtureStatistics(counts, (sums.unbind(),), constant, counts[:0])
 
     return step
 
