@@ -66,14 +66,7 @@ def _mean_field(
     for first in range(0, values.shape[1], TILE):
         last = min(first + TILE, values.shape[1])
         size = last - first
-        tile, sums = density[:, :, first:last].copy(), np.zeros((3, n_processes, size))
-        cell, x, seen, peak, total = (
-            np.empty((n_processes, size)),
-            np.empty(size),
-            np.empty(size),
-            np.empty(size),
-            np.empty(size),
-        )
+        tile, sums, cell, x, seen, peak, total = _open_tile(density, first, last)
         for row in range(n_rows):
             _load(values[row, first:last], center[first:last], inverse_scale[first:last], x, seen, peak)
             for k in range(n_processes):
@@ -112,14 +105,7 @@ def _marginalized(
     for first in range(0, values.shape[1], TILE):
         last = min(first + TILE, values.shape[1])
         size = last - first
-        tile, sums = density[:, :, first:last].copy(), np.zeros((3, n_processes, size))
-        cell, x, seen, peak, total = (
-            np.empty((n_processes, size)),
-            np.empty(size),
-            np.empty(size),
-            np.empty(size),
-            np.empty(size),
-        )
+        tile, sums, cell, x, seen, peak, total = _open_tile(density, first, last)
         log_weights = np.empty((n_processes, size))
         for row in range(n_rows):
             _load(values[row, first:last], center[first:last], inverse_scale[first:last], x, seen, peak)
@@ -151,6 +137,14 @@ def _marginalized(
         entropy -= _keep(tile, sums, moments, first)
     tally[:, 2] = np.maximum(tally[:, 2], LEAST_LOG_NONE)
     return moments, entropy, tally
+
+
+@kernel
+def _open_tile(density: np.ndarray, first: int, last: int) -> tuple[np.ndarray, ...]:
+    """A tile's densities, its sums, and room for one row's cells."""
+    tile, size = density[:, :, first:last].copy(), last - first
+    x, seen, peak, total = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    return tile, np.zeros(tile.shape), np.empty(tile.shape[1:]), x, seen, peak, total
 
 
 @kernel

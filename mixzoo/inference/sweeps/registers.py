@@ -34,11 +34,8 @@ WIDE = _Wide("mixzoo_wide")
 extending.register_model(_Wide)(lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _TRIPLE))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, *offsets: Any) -> Any:
-    address = context.make_array(kind)(context, builder, array).data
-    for offset in offsets:
-        address = builder.gep(address, [offset])
-    return address
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
 
 
 def _vectors(builder: Any, address: Any, stride: Any) -> list[Any]:
