@@ -12,7 +12,7 @@ from mixzoo.estimators.bayesian_mixture import BayesianMixture
 from mixzoo.estimators.kmeans import HMRFKMeans
 from mixzoo.metrics import clustering_accuracy
 from mixzoo.papers.echraibi_synthetic import SYNTHETIC, four_blobs, paper_mixture, two_views
-from mixzoo.papers.plots import curves, legend_below, panels
+from mixzoo.papers.plots import curves, legend_below, panels_by_data
 from mixzoo.papers.protocol import label_each_class
 from mixzoo.papers.results import Finding, Plot, verdict
 from mixzoo.papers.study import Data, Paper, Record, Study
@@ -124,8 +124,7 @@ def accuracy(study: Study) -> Iterator[Finding]:
 
 
 def _draw_curves(trials: pd.DataFrame, rows: str, figure: Figure) -> None:
-    groups = trials.groupby("data", sort=False)
-    for ax, (name, own) in zip(panels(figure, list(trials["data"].unique())), groups, strict=True):
+    for ax, name, own in panels_by_data(figure, trials, 3):
         curves(ax, own, "% labelled", rows, "method")
         if rows == "all rows":
             ax.scatter(

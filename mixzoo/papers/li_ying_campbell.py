@@ -14,7 +14,7 @@ from sklearn.preprocessing import scale
 from mixzoo.estimators.kmeans import ConstrainedKMeans
 from mixzoo.estimators.lpd import LPD
 from mixzoo.metrics import balanced_rand_index
-from mixzoo.papers.plots import curves, legend_below, panels
+from mixzoo.papers.plots import curves, legend_below, panels, panels_by_data
 from mixzoo.papers.protocol import leukemia_subset
 from mixzoo.papers.results import Finding, Plot, verdict
 from mixzoo.papers.study import Data, Paper, Record, Study
@@ -100,8 +100,8 @@ def _table(number: int, published: dict, in_paper: int, study: Study) -> Iterato
 
 
 def _draw_table(table: pd.DataFrame, figure: Figure) -> None:
-    groups, at = table.groupby("data", sort=False), np.arange(len(METHODS))
-    for ax, (_, own) in zip(panels(figure, list(table["data"].unique()), 2), groups, strict=True):
+    at = np.arange(len(METHODS))
+    for ax, _, own in panels_by_data(figure, table, 2):
         ax.errorbar(at - 0.12, own["published"], own["its sd"], fmt="s", color=MUTED, label="published")
         ax.errorbar(at + 0.12, own["ours"], own["our sd"].fillna(0), fmt="o", color=colour(0), label="mixzoo")
         ax.set_xticks(at, [name.replace(" ", "\n") for name in METHODS])

@@ -19,6 +19,13 @@ def panels(figure: Figure, titles: Sequence[str], columns: int = 3) -> list[Axes
     return axes
 
 
+def panels_by_data(figure: Figure, frame: pd.DataFrame, columns: int) -> list[tuple[Axes, str, pd.DataFrame]]:
+    """A panel for each data set, with its name and its rows of the frame."""
+    names = list(frame["data"].unique())
+    axes = panels(figure, names, columns)
+    return [(ax, name, frame[frame["data"] == name]) for ax, name in zip(axes, names, strict=True)]
+
+
 def curves(ax: Axes, trials: pd.DataFrame, across: str, up: str, by: str, spread: str = "std") -> None:
     """For each value of ``by``, the mean over trials in a band of one ``spread`` either side."""
     for index, (name, own) in enumerate(trials.groupby(by, sort=False)):

@@ -13,7 +13,7 @@ from mixzoo.estimators.lpd import LPD
 from mixzoo.guides.lpd_marginalized import MarginalizedLPD
 from mixzoo.inference.ascent import ascend
 from mixzoo.metrics import balanced_rand_index
-from mixzoo.papers.plots import curves, legend_below, panels
+from mixzoo.papers.plots import curves, legend_below, panels, panels_by_data
 from mixzoo.papers.protocol import leukemia_subset
 from mixzoo.papers.results import Finding, Plot
 from mixzoo.papers.study import Data, Paper, Record, Study
@@ -98,8 +98,7 @@ def top_row(study: Study) -> Iterator[Finding]:
 
 
 def _draw_curves(trials: pd.DataFrame, across: str, figure: Figure) -> None:
-    groups = trials.groupby("data", sort=False)
-    for ax, (name, own) in zip(panels(figure, list(trials["data"].unique()), 2), groups, strict=True):
+    for ax, name, own in panels_by_data(figure, trials, 2):
         curves(ax, own, across, "bound", "method")
         if across == "K":
             ax.axvline(PEAKS[name], color=INK, linestyle=":", linewidth=1, label="published peak")
