@@ -1,29 +1,15 @@
 """A table saved as people save it reads like the clean one, from CSV and from xlsx alike."""
 
 import csv
-import gzip
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from mixzoo.io import InputWarning, read_table
+from tests.clean_table import BODY, HEADER, IDS, LABELS, VALUES, assert_clean
 
 pytestmark = pytest.mark.filterwarnings("error::mixzoo.io.InputWarning")
-
-HEADER = ["sample", "größe", "width", "count", "subtype"]
-BODY = [
-    ["S1", 5.1, 1200.5, 3, "Basal"],
-    ["S2", 4.9, -0.25, 14, "Müller"],
-    ["S3", None, 3.2, 5, None],
-    ["S4", 4.625, 3.1, 1500, "Basal"],
-    ["S5", 5.0, 3.6, 7, "Müller"],
-    ["S6", 5.4, 3.9, 8, None],
-]
-VALUES = np.array([row[1:4] for row in BODY], dtype=float)
-LABELS = [row[4] for row in BODY]
-IDS = [row[0] for row in BODY]
 
 
 def save(path, rows):
@@ -55,17 +41,6 @@ def with_column(name, values):
 
 def turned(rows):
     return [list(column) for column in zip(*rows, strict=True)]
-
-
-def as_text(delimiter=",", decimal="."):
-    frame = pd.DataFrame(BODY, columns=HEADER)
-    return frame.to_csv(sep=delimiter, decimal=decimal, index=False, lineterminator="\n")
-
-
-def assert_clean(table):
-    pd.testing.assert_frame_equal(table.features, pd.DataFrame(VALUES, columns=HEADER[1:4]))
-    assert table.labels.tolist() == LABELS
-    assert table.ids.tolist() == IDS
 
 
 def test_a_clean_table_is_read_and_described(write):
@@ -365,56 +340,3 @@ def test_a_mark_that_could_be_decimal_or_thousands(write):
     assert read_table(path, decimal=".").features["a"].tolist() == [1234, 5678]
     with pytest.warns(InputWarning, match="thousands"):
         assert read_table(write([["a", "b"], ["1,234", "0.5"]])).features["a"].tolist() == [1234]
-
-
-SAVED_TEXT = {
-    **{code: as_text().encode(code) for code in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]},
-    "Windows line ends": as_text().replace("\n", "\r\n").encode(),
-    "old Mac line ends": as_text().replace("\n", "\r").encode(),
-    "tabs": as_text("\t").encode(),
-    "bars": as_text("|").encode(),
-    "spaces": as_text().replace(",,", ",NA,").replace(",\n", ",NA\n").replace(",", "   ").encode(),
-    "semicolons with decimal commas": as_text(";", ",").replace("1200", "1.200").encode(),
-    "declared separator": f"sep=;\n{as_text(';')}".encode(),
-    "gzip": gzip.compress(as_text("\t").encode()),
-    "trailing delimiters": as_text().replace("\n", ",\n").replace("subtype,", "subtype").encode(),
-    "no delimiter before a blank label": as_text().replace(",\n", "\n").encode(),
-}
-
-
-@pytest.mark.parametrize("form", SAVED_TEXT)
-def test_forms_of_text_files(tmp_path, form):
-    (tmp_path / "data.txt").write_bytes(SAVED_TEXT[form])
-    assert_clean(read_table(tmp_path / "data.txt", labels="subtype"))
-
-
-def test_code_pages(tmp_path):
-    path = tmp_path / "data.csv"
-    path.write_bytes(as_text().encode("cp1252"))
-    with pytest.warns(InputWarning, match="--encoding"):
-        assert_clean(read_table(path, labels="subtype"))
-    path.write_bytes("вес,рост\n1.5,2.5\n".encode("cp1251"))
-    assert list(read_table(path, encoding="cp1251").features) == ["вес", "рост"]
-
-
-@pytest.mark.parametrize(
-    ("content", "options", "message"),
-    [
-        (b"a,b,c\n1.5,2,3\n4.5,5\n7.5,8,9\n", {}, "Row 3.* 2 cells"),
-        (b"a,b,c\n1.5,2,3\n4.5,5,6,7\n7.5,8,9\n", {}, "Row 3.* 4 cells"),
-        (b'a,b,c\n1.5,2,"x\n4.5,5,y\n7.5,8,z"\n2.5,1,w\n', {}, "quotation mark .* row 2"),
-        (b"a;b;c\n0.5;1.5;1,5\n2.5;3.5;1,5\n", {}, "row 2, column 'c'.*--decimal"),
-        (b"name,a\nS1,1.5,2\nS2,2.5,3\n", {}, "Row 2.* 3 cells"),
-        (b"a;b\n1.234;7\n987;2\n", {}, "--decimal"),
-        ("é,b\n1.5,2\n".encode() + b"\xe9,3\n", {}, "Line 3 .*--encoding"),
-        (gzip.compress(b"a,b\n1.5,2\n", mtime=0)[:-6], {}, "cut short"),
-        (bytes(range(1, 128)), {}, "not a text table"),
-        (b"a,b\n1.5,2\n", {"encoding": "klingon"}, "--encoding"),
-        (b"a,b\n1.5,2\n", {"delimiter": "::"}, "--delimiter"),
-        (b"a,b\n1.5,2\n", {"sheet": "Data"}, "--sheet does not apply"),
-    ],
-)
-def test_broken_text_files(tmp_path, content, options, message):
-    (tmp_path / "data.csv").write_bytes(content)
-    with pytest.raises(ValueError, match=message):
-        read_table(tmp_path / "data.csv", **options)
