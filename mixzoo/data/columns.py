@@ -13,6 +13,8 @@ from scipy import sparse
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
 
+COUNT_KINDS = ("poisson", "multinomial", "negative_binomial")
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -52,12 +54,17 @@ class Columns:
         """The positions of the columns of this kind."""
         return np.flatnonzero([each == kind for each in self.kinds])
 
+    @property
+    def measured(self) -> np.ndarray:
+        """The columns that ``means_`` describes: real-valued ones, and counts with size factors."""
+        return np.flatnonzero([kind in ("gaussian", "negative_binomial") for kind in self.kinds])
+
     def check_counts(self, values: np.ndarray, names: Sequence[str]) -> None:
-        if any(kind in ("poisson", "multinomial") for kind in self.kinds):
+        if any(kind in COUNT_KINDS for kind in self.kinds):
             list(map_chunks(partial(self._check_counts, names), Rows.unlabelled(values), values.shape[1]))
 
     def _check_counts(self, names: Sequence[str], rows: Rows) -> None:
-        for kind in ("poisson", "multinomial"):
+        for kind in COUNT_KINDS:
             columns = self.where(kind)
             counts = rows.values[:, columns]
             missing = np.isnan(counts)

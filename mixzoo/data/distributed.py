@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mixzoo.data.rows import Rows, Units
+from mixzoo.data.rows import Rows
+from mixzoo.data.units import Units
 from mixzoo.runtime.threads import serial_libraries
 
 R = TypeVar("R")

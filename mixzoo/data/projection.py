@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from mixzoo.data.rows import Units
+from mixzoo.data.units import Units
 
 # Keeps the density finite where the basis explains the rows wholly.
 LEAST_RESIDUAL = 1e-3

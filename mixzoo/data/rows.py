@@ -9,28 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-
-@dataclass(frozen=True)
-class Units:
-    """Each feature's origin and unit. Models and their priors live on ``(x - center) / scale``."""
-
-    center: np.ndarray
-    scale: np.ndarray
-
-    @classmethod
-    def identity(cls, n_features: int) -> "Units":
-        return cls(np.zeros(n_features), np.ones(n_features))
-
-    def standardise(self, values: np.ndarray) -> np.ndarray:
-        return (values - self.center) / self.scale
-
-    def restore(self, standard: Tensor) -> Tensor:
-        """Map (..., features) back to the units of the data."""
-        return torch.tensor(self.center) + torch.tensor(self.scale) * standard
-
-    @cached_property
-    def log_scale(self) -> Tensor:
-        return torch.from_numpy(np.log(self.scale))
+from mixzoo.data.units import Units
 
 
 @dataclass(frozen=True)
@@ -117,6 +96,12 @@ class Rows:
         return cast(torch.BoolTensor, torch.from_numpy(~np.isnan(np.asarray(self.values))))
 
     @cached_property
+    def censored(self) -> Tensor:
+        """Whether each cell lies at or below its column's floor, shape (rows, features)."""
+        floor = -np.inf if self.units.floor is None else self.units.floor
+        return torch.from_numpy(np.asarray(self.values) <= floor)
+
+    @cached_property
     def x(self) -> Tensor:
         """The standardised cells with 0 in the missing ones, shape (rows, features)."""
         return torch.from_numpy(self.units.standardise(np.asarray(self.values))).nan_to_num_(0.0)
@@ -124,4 +109,9 @@ class Rows:
     @cached_property
     def log_jacobian(self) -> Tensor:
         """The term that turns a log density of ``x`` into one in the units of the data, shape (rows,)."""
-        return -(self.observed * self.units.log_scale).sum(-1)
+        # A censored cell has a probability, which no change of units alters.
+        exact = self.observed if self.units.floor is None else self.observed & ~self.censored
+        by_scale = -(exact * self.units.log_scale).sum(-1)
+        if self.units.knee is None:
+            return by_scale
+        return by_scale + torch.from_numpy(self.units.log_warp_slope(np.asarray(self.values)))

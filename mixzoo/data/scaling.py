@@ -1,17 +1,20 @@
 """Measuring each feature's origin and unit, chunk by chunk."""
 
-import warnings
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from mixzoo.data.chunks import map_chunks
-from mixzoo.data.rows import Rows, Units
+from mixzoo.data.rows import Rows
+from mixzoo.data.units import Units
 
 FARTHEST = 1e100
 # In widths of the bulk. For a Gaussian, two lie eight standard deviations from the mean.
 REACH = 2.0
+# With this many rows the reach is one width more.
+FEW_ROWS = 20.0
 
 
 def standard_units(values: np.ndarray) -> Units:
@@ -39,29 +42,32 @@ def standard_units(values: np.ndarray) -> Units:
     return Units(middle + reach * mean, np.where(varies, reach * np.sqrt(mean_square - mean**2), 1.0))
 
 
-def robust_units(values: np.ndarray, units: Units, columns: np.ndarray) -> Units:
-    """The units with those columns' measured again, from their cells that lie near the bulk.
+def wild_cells(values: np.ndarray) -> np.ndarray:
+    """Whether each cell lies far from the bulk of its column, shape (rows, features).
 
-    The bulk is the middle nine tenths, and a cell is near it within `REACH` times its width. So the units are the mean
-    and standard deviation, as usual, unless a cell is wild. A column whose bulk is one value keeps all its cells.
+    The bulk is the middle nine tenths, and far is `REACH` times its width, or more where few rows make the width
+    uncertain. A column whose bulk is one value has no wild cells.
     """
-    own = np.asarray(values[:, columns], dtype=np.float64)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "All-NaN slice")
-        low, high = (
-            np.nanquantile(own, 0.05, 0, method="higher"),
-            np.nanquantile(own, 0.95, 0, method="lower"),
-        )
-    wild = (high > low) & ((own < low - REACH * (high - low)) | (own > high + REACH * (high - low)))
-    tamed, center, scale = (
-        standard_units(np.where(wild, np.nan, own)),
-        units.center.copy(),
-        units.scale.copy(),
-    )
+    ordered, count = np.sort(values, 0), (~np.isnan(values)).sum(0)
+    last = np.maximum(count - 1, 0)
+    margin = np.ceil(0.05 * last).astype(int)
+    low, high = np.take_along_axis(ordered, np.stack([margin, last - margin]), 0)
+    reach = (REACH + FEW_ROWS / np.maximum(count, 1)) * (high - low)
+    return (high > low) & ((values < low - reach) | (values > high + reach))
+
+
+def robust_units(sample: np.ndarray, units: Units, columns: np.ndarray) -> Units:
+    """The units with those columns' measured again on a sample of rows, as warped and without their wild cells."""
+    own, cells = units.take(columns), np.asarray(sample[:, columns], dtype=np.float64)
+    warped = own.warp(cells)
+    # Cells at a floor would make the bulk look narrow.
+    wild = wild_cells(warped if own.floor is None else np.where(cells > own.floor, warped, np.nan))
+    tamed = np.where(wild, np.nan, warped)
+    measured, center, scale = standard_units(tamed), units.center.copy(), units.scale.copy()
     # A sample may miss the few cells in which a column varies.
-    measured = high > low
-    center[columns[measured]], scale[columns[measured]] = tamed.center[measured], tamed.scale[measured]
-    return Units(center, scale)
+    varies = np.fmax.reduce(tamed, 0) > np.fmin.reduce(tamed, 0)
+    center[columns[varies]], scale[columns[varies]] = measured.center[varies], measured.scale[varies]
+    return replace(units, center=center, scale=scale)
 
 
 def check_reach(rows: Rows) -> None:
@@ -84,4 +90,4 @@ def common_scale(units: Units, columns: Any = slice(None)) -> Units:
     scale = units.scale.copy()
     largest = scale[columns].max()
     scale[columns] = largest * np.sqrt(np.mean((scale[columns] / largest) ** 2))
-    return Units(units.center, scale)
+    return replace(units, scale=scale)

@@ -8,7 +8,8 @@ import numpy as np
 from mixzoo.data.chunks import join, map_chunks
 from mixzoo.data.columns import Columns
 from mixzoo.data.projection import Projection
-from mixzoo.data.rows import Rows, Units
+from mixzoo.data.rows import Rows
+from mixzoo.data.units import Units
 
 
 @dataclass(frozen=True)

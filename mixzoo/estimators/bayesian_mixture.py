@@ -1,17 +1,17 @@
 """The BayesianMixture estimator."""
 
-import warnings
 from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.data.pairs import check_pairs
 from mixzoo.estimators.base import draw_seed
+from mixzoo.estimators.doubts import search_attributes, warn_of_doubts
 from mixzoo.estimators.inputs.columns import read_columns
-from mixzoo.estimators.inputs.composition import POTENTIALS, WEIGHTS, compose
+from mixzoo.estimators.inputs.composition import POTENTIALS, WEIGHTS, Composer
+from mixzoo.estimators.inputs.request import read_design
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.mixture import COVARIANCE_TYPES, MixtureEstimator
 from mixzoo.estimators.moments import component_moments, gaussian_parameters
@@ -21,6 +21,8 @@ from mixzoo.search.default.plan import Fixed
 from mixzoo.search.mixture import fit_by_ascent, fit_by_default_search
 from mixzoo.search.result import Outcome, Result, RowFacts, TrainingData
 from mixzoo.search.reuse import predictive_guide
+from mixzoo.search.starts import subsample
+from mixzoo.search.unlabelled.fit import Request, fit_without_labels
 
 
 class BayesianMixture(MixtureEstimator, StreamingEstimator):
@@ -110,9 +112,9 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
 
     def __init__(
         self,
-        n_components: int = 10,
+        n_components: int | None = None,
         weights: Any = "dirichlet_process",
-        emission: Any = "gaussian",
+        emission: Any = "auto",
         covariance_type: str = "auto",
         supervision: str = "label",
         *,
@@ -122,10 +124,16 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         unlabelled_weight: float | None = None,
         components_per_class: int | None = None,
         noise_floor: float | None = None,
-        tail_df: float = 4.0,
+        tail_df: float | None = None,
+        n_factors: int | None = None,
+        log: Any = None,
+        censored: Any = None,
+        background: bool | None = None,
+        join_components: bool | None = None,
+        n_repeats: int | None = None,
         weight_concentration_prior: float | None = None,
         mean_prior: Any = None,
-        mean_precision_prior: float = 0.05,
+        mean_precision_prior: float | None = None,
         degrees_of_freedom_prior: float | None = None,
         covariance_prior: Any = None,
         priors: Any = None,
@@ -152,6 +160,12 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         self.components_per_class = components_per_class
         self.noise_floor = noise_floor
         self.tail_df = tail_df
+        self.n_factors = n_factors
+        self.log = log
+        self.censored = censored
+        self.background = background
+        self.join_components = join_components
+        self.n_repeats = n_repeats
         self.weight_concentration_prior = weight_concentration_prior
         self.mean_prior = mean_prior
         self.mean_precision_prior = mean_precision_prior
@@ -191,16 +205,21 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         return {names[position]: list(levels) for position, levels in columns.categories.items()}
 
     def _check_settings(self) -> None:
-        check_count("n_components", self.n_components)
+        for name in ("n_components", "n_factors", "components_per_class", "n_repeats"):
+            if (value := getattr(self, name)) is not None:
+                check_count(name, value, 0 if name == "n_repeats" else 1)
+        for name in ("background", "join_components"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_ | None):
+                raise ValueError(f"{name} must be True, False or None; got {value!r}.")
         if not isinstance(self.weights, Weights):
             check_choice("weights", self.weights, WEIGHTS)
-        check_choice("covariance_type", self.covariance_type, ("auto", *COVARIANCE_TYPES))
+        check_choice("covariance_type", self.covariance_type, ("auto", *COVARIANCE_TYPES, "factor"))
         check_choice("supervision", self.supervision, ("label", "hmrf"))
         check_choice("potential", self.potential, POTENTIALS)
         check_positive("link_strength", self.link_strength, or_zero=True)
-        check_positive("mean_precision_prior", self.mean_precision_prior)
-        check_positive("tail_df", self.tail_df)
         for name in (
+            "mean_precision_prior",
+            "tail_df",
             "prior_strength",
             "weight_concentration_prior",
             "degrees_of_freedom_prior",
@@ -209,8 +228,6 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         ):
             if (value := getattr(self, name)) is not None:
                 check_positive(name, value, or_zero=name in ("noise_floor", "unlabelled_weight"))
-        if self.components_per_class is not None:
-            check_count("components_per_class", self.components_per_class)
         weight = 1 if self.unlabelled_weight is None else self.unlabelled_weight
         if weight > 1 or (weight < 1 and self.supervision == "hmrf"):
             raise ValueError(
@@ -233,29 +250,43 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
 
         settings, seed = SimpleNamespace(**self.get_params(deep=False)), draw_seed(self.random_state)
         searches = bool(self.search) and self.init is None and self.supervision == "label"
-        space, family = compose(settings, emissions, data.rows, pairs, searches, seed)
-        data = TrainingData(data.header, space, space.transform(data.rows))
-        # Built here even for the default search, so that an unusable prior is refused before it starts.
+        chooses = searches and not data.rows.n_classes
+        sample = subsample(data.rows, np.random.default_rng([seed, 0]))
+        names = list(X.columns if hasattr(X, "columns") else range(data.header.n_features))
+        design, left_open = read_design(settings, emissions, data.rows, sample, names, chooses)
+        build = Composer(settings, emissions, data.rows, sample, pairs, searches)
+        space, family = build(design)
+        # Built here even for a search, so that an unusable prior is refused before that starts.
         with_priors = family.under_priors(self.priors, space.units)
+        given = (self.prior_strength, self.degrees_of_freedom_prior, self.covariance_prior)
+        strength_is_fixed = "gaussian" not in columns.kinds or any(value is not None for value in given)
 
-        with self._running(data.rows, seed, *pairs) as runner:
-            if not searches:
-                weight = 1.0 if self.unlabelled_weight is None else self.unlabelled_weight
-                return fit_by_ascent(
-                    with_priors, data, runner, self.init, RowFacts(*pairs, unlabelled_weight=weight)
-                )
-            given = (self.prior_strength, self.degrees_of_freedom_prior, self.covariance_prior)
-            strength_is_fixed = "gaussian" not in columns.kinds or any(value is not None for value in given)
-            fixed = Fixed(strength_is_fixed, self.components_per_class, self.unlabelled_weight)
-            outcome = fit_by_default_search(family, data, runner, fixed, self.priors)
-        if outcome.result.reports.get("needs_room"):
-            warnings.warn(
-                f"All {family.size} components are in use, and another would raise the bound. Clusters may have been "
-                "merged: raise n_components.",
-                ConvergenceWarning,
-                stacklevel=4,
+        if chooses:
+            is_automatic = left_open.tails
+            joins = (
+                is_automatic and not family.weights.finite
+                if self.join_components is None
+                else self.join_components
             )
-        return outcome
+            n_repeats = 0 if self.n_repeats is None and not is_automatic else self.n_repeats
+            real = columns.where("gaussian")
+            request = Request(
+                design, left_open, real, build.grows, strength_is_fixed, joins, n_repeats, self.priors
+            )
+            with self._running(space.transform(data.rows), seed, *pairs) as runner:
+                outcome = fit_without_labels(build, data, runner, request)
+            warn_of_doubts(outcome.result)
+            return outcome
+
+        data = TrainingData(data.header, space, space.transform(data.rows))
+        with self._running(data.rows, seed, *pairs) as runner:
+            if searches:
+                fixed = Fixed(strength_is_fixed, self.components_per_class, self.unlabelled_weight)
+                return fit_by_default_search(family, data, runner, fixed, self.priors)
+            weight = 1.0 if self.unlabelled_weight is None else self.unlabelled_weight
+            return fit_by_ascent(
+                with_priors, data, runner, self.init, RowFacts(*pairs, unlabelled_weight=weight)
+            )
 
     def _attributes(self, result: Result) -> dict[str, Any]:
         columns, facts = result.space.columns, result.row_facts
@@ -265,10 +296,11 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             "cannot_link_": facts.cannot_link,
             "row_weights_": facts.row_weights,
         }
-        if "gaussian" in columns.kinds:
+        if len(columns.measured):
             attributes["means_"], attributes["covariances_"] = gaussian_parameters(
                 result.space, predictive_guide(result)
             )
+        attributes |= search_attributes(result)
         if "component_labels" in result.reports:
             attributes["component_labels_"] = result.reports["component_labels"]
         return attributes

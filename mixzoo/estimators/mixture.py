@@ -47,7 +47,7 @@ class MixtureEstimator(ZooEstimator):
         components = rng.choice(len(sizes), n_samples, p=sizes / sizes.sum())
         seed = int(rng.integers(2**31))
         standard = sample_rows(predictive_guide(result), components, torch.tensor(space.typical_row), seed)
-        values = space.restore(space.units.restore(standard).numpy(), rng)
+        values = space.restore(space.units.record(standard).numpy(), rng)
         return space.columns.decode(values, result.header.names), result.clustering.component_cluster[
             components
         ]

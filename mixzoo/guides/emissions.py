@@ -20,6 +20,11 @@ class Totals(NamedTuple):
     constant: Tensor  # what these rows add to the bound whatever the parameters
 
 
+class Shapes(NamedTuple):
+    means: Tensor  # (components, coordinates)
+    covariances: Tensor  # (components, coordinates, coordinates)
+
+
 class Emission(EmissionStory, Derivation):
     """An exponential family: log p(x) = sum_i statistic_i(x) * coefficient_i + log_base(x), cell by cell.
 
@@ -28,6 +33,18 @@ class Emission(EmissionStory, Derivation):
 
     # See `Guide.settling_rounds`. It is for an emission whose statistics depend much on its factors.
     settling_rounds: ClassVar[int] = 0
+    # Why Gibbs sampling cannot use the emission's updates, if it cannot.
+    no_sampler: ClassVar[str | None] = None
+
+    @property
+    def converges_by_cell(self) -> bool:
+        """Whether the tolerance counts for each cell, as it must where many features each keep gaining a little."""
+        return False
+
+    @property
+    def approximate_local_step(self) -> str | None:
+        """Why the emission's own local factors are not at their optimum, if they are not."""
+        return None
 
     def statistics(self, x: Tensor) -> Sequence[Tensor]:
         """The sufficient statistics of each cell, each (rows, features)."""
@@ -115,6 +132,10 @@ class Emission(EmissionStory, Derivation):
         """Each component's mean and variance of each feature."""
         cell = self.likelihood(**self.point(q))
         return cell.mean, cell.variance
+
+    def shapes(self, q: Factors) -> Shapes | None:
+        """The components as Gaussians in the coordinates of `embed`, if they are bell-shaped there."""
+        return None
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
         """This emission with any prior that it takes from the data set from these sums."""

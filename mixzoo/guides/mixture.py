@@ -21,7 +21,7 @@ from mixzoo.guides.base import Guide, Local, PyroProgram, Term
 from mixzoo.guides.derived_emission import DerivedUpdates, derive_updates
 from mixzoo.guides.emissions import Emission
 from mixzoo.guides.gradients import GRADIENT_STEPS, take_gradient_steps
-from mixzoo.guides.parts import Derivation, FittedPart, Posterior
+from mixzoo.guides.parts import Derivation, FittedPart, Posterior, one_local_step
 from mixzoo.guides.supervision import Supervision
 from mixzoo.guides.weights import Weights
 from mixzoo.models.hmrf import FieldStory
@@ -144,6 +144,15 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         sums, constants = zip(*totals, strict=True)
         return MixtureStatistics(counts, sums, sum(constants, constant), share[self.links.linked(rows)])
 
+    def local_step(self, rows: Rows) -> MixtureStatistics:
+        with one_local_step():
+            return super().local_step(rows)
+
+    @property
+    def n_observations(self) -> int:
+        by_cell = any(group.emission.converges_by_cell for group in self.feature_groups)
+        return len(self.model.rows) * (self.model.rows.n_features if by_cell else 1)
+
     @property
     def settling_rounds(self) -> int:
         return max(group.emission.settling_rounds for group in self.feature_groups)
@@ -223,6 +232,9 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         reasons = dict.fromkeys(stepped, GRADIENT_STEPS)
         if len(self.links.linked(self.model.rows)):
             reasons["component"] = "moves linked rows one at a time"
+        for group in self.feature_groups:
+            if reason := group.emission.approximate_local_step:
+                reasons["component"] = reason
         return reasons
 
     # The bound

@@ -1,6 +1,8 @@
 """The variational side of a mixture's parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
@@ -73,6 +75,39 @@ def computed_once(method: Callable[[Any, Factors], T]) -> Callable[[Any, Factors
         if known is None or known[0] is not part:
             known = q.computed[method.__qualname__] = part, method(part, q)
         return known[1]
+
+    return look_up
+
+
+# What the running local step has computed so far. Each thread has its own.
+_THIS_STEP: ContextVar[dict[tuple[int, str], tuple[Factors, Tensor, Any]] | None] = ContextVar(
+    "step", default=None
+)
+
+
+@contextmanager
+def one_local_step() -> Iterator[None]:
+    """The span of `computed_once_a_step`."""
+    token = _THIS_STEP.set({})
+    try:
+        yield
+    finally:
+        _THIS_STEP.reset(token)
+
+
+def computed_once_a_step(
+    method: Callable[[Any, Factors, Tensor, Tensor], T],
+) -> Callable[[Any, Factors, Tensor, Tensor], T]:
+    """Keep an emission's local factors for a chunk, which its responsibilities and its statistics both need."""
+
+    @wraps(method)
+    def look_up(part: Any, q: Factors, x: Tensor, observed: Tensor) -> T:
+        known, key = _THIS_STEP.get(), (id(part), method.__qualname__)
+        if known is None:
+            return method(part, q, x, observed)
+        if key not in known or known[key][0] is not q or not known[key][1].equal(x):
+            known[key] = q, x, method(part, q, x, observed)
+        return known[key][2]
 
     return look_up
 

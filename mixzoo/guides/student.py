@@ -16,7 +16,6 @@ import torch
 from pyro.distributions import Gamma
 from torch import Tensor
 
-from mixzoo.distributions.doubles import gamma
 from mixzoo.distributions.expectations import LOG_2PI, divergence_entries, expected_log
 from mixzoo.distributions.joint import Factors
 from mixzoo.distributions.missing import Gaps
@@ -25,6 +24,7 @@ from mixzoo.guides.emissions import Emission, Totals
 from mixzoo.guides.gaussian.full import trace
 from mixzoo.guides.gaussian.normal_gamma import DiagonalGaussian
 from mixzoo.guides.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.parts import computed_once_a_step
 from mixzoo.models.gaussian import GAUSSIAN_FIELDS
 from mixzoo.models.student import (
     STUDENT_FIELDS,
@@ -32,12 +32,36 @@ from mixzoo.models.student import (
     FullStudentStory,
     RowTerms,
     StudentStory,
+    row_scale_prior,
+    scale_given,
+    without_scale,
 )
 
 # In robust standard deviations. k-means sees no cell as further out, or it would give a wild row a cluster.
 FARTHEST_START = 6.0
 # The first row scales are measured from a unit Gaussian whose mean is as certain as after this many rows.
 START_ROWS = 1e6
+
+
+def unit_start(prior: NormalGamma | NormalWishart) -> NormalGamma | NormalWishart:
+    """A factor under which every component is the standard Gaussian, from which to measure how far out a row lies."""
+    certain = torch.full_like(prior.mean_precision, START_ROWS)
+    if isinstance(prior, NormalGamma):
+        return NormalGamma(prior.loc, certain, prior.df, torch.ones_like(prior.noise))
+    identity = torch.eye(prior.loc.shape[1], dtype=torch.float64).expand_as(prior.covariance)
+    return NormalWishart(prior.loc, certain, prior.df, identity)
+
+
+def fit_row_scales(terms: RowTerms, tail_df: float) -> tuple[Tensor, Tensor]:
+    """E[u] under each scale's optimal factor, and what else that factor adds to the bound; each (rows, components)."""
+    scale = Gamma(*scale_given(terms, tail_df), validate_args=False)
+    cost = divergence_entries(scale, row_scale_prior(tail_df))
+    return scale.mean, terms.size / 2 * expected_log(scale) - cost
+
+
+def draw_row_scale(terms: RowTerms, tail_df: float, choice: Tensor, prefix: str) -> Tensor:
+    shape, rate = scale_given(terms, tail_df)
+    return pyro.sample(prefix + "row_scale", Gamma(shape[:, 0], (choice * rate).sum(-1)))
 
 
 class Student(StudentStory, Emission):
@@ -63,16 +87,17 @@ class Student(StudentStory, Emission):
     ) -> Totals:
         """The sums for responsibilities ``weight`` and expected scales ``scale``, both (rows, components)."""
 
+    def start(self, prior: Factors) -> Factors:
+        return {"gaussian": unit_start(prior["gaussian"])}
+
     def expected_log_likelihood(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
         """With each scale's factor at its optimum, the expectation has the form of the t density itself."""
-        return self.without_scale(self.expected_terms(q, x, observed))
+        return without_scale(self.expected_terms(q, x, observed), self.tail_df)
 
     def totals(self, q: Factors, x: Tensor, observed: Tensor, weight: Tensor) -> Totals:
-        terms = self.expected_terms(q, x, observed)
-        scale = Gamma(*self.scale_given(terms), validate_args=False)
-        sums, constant = self.sums_given_scales(q, x, observed, weight, scale.mean)
-        cost = divergence_entries(scale, gamma(self.tail_df / 2, self.tail_df / 2))
-        return Totals(sums, constant + (weight * (terms.size / 2 * expected_log(scale) - cost)).sum())
+        scale, scale_terms = fit_row_scales(self.expected_terms(q, x, observed), self.tail_df)
+        sums, constant = self.sums_given_scales(q, x, observed, weight, scale)
+        return Totals(sums, constant + (weight * scale_terms).sum())
 
     def expected_total(self, q: Factors, sums: Sequence[Tensor]) -> Tensor:
         count, scaled_count = sums[:2]
@@ -84,8 +109,7 @@ class Student(StudentStory, Emission):
         self._draw_scale(q, x, observed, choice, prefix)
 
     def _draw_scale(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> Tensor:
-        shape, rate = self.scale_given(self.expected_terms(q, x, observed))
-        return pyro.sample(prefix + "row_scale", Gamma(shape[:, 0], (choice * rate).sum(-1)))
+        return draw_row_scale(self.expected_terms(q, x, observed), self.tail_df, choice, prefix)
 
     def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
         """The t density at the posterior means, as the posterior predictive has no closed form."""
@@ -96,7 +120,7 @@ class Student(StudentStory, Emission):
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
         normal = self.normal.tuned(strength, sums[1:])
-        return replace(self, covariance=normal.covariance, strength=normal.strength)
+        return replace(self, **{name: getattr(normal, name) for name in GAUSSIAN_FIELDS})
 
     def _gaussian_settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in GAUSSIAN_FIELDS}
@@ -110,14 +134,10 @@ class DiagonalStudent(Student, DiagonalStudentStory, DiagonalGaussian):
     def normal(self) -> DiagonalGaussian:
         return DiagonalGaussian(**self._gaussian_settings())
 
-    def start(self, prior: Factors) -> Factors:
-        before = prior["gaussian"]
-        certain = torch.full_like(before.mean_precision, START_ROWS)
-        return {"gaussian": NormalGamma(before.loc, certain, before.df, torch.ones_like(before.noise))}
-
     def log_normaliser(self, q: Factors) -> Tensor:
         return ((expected_log(q["gaussian"].gamma) - LOG_2PI) / 2).expand_as(q["gaussian"].loc)
 
+    @computed_once_a_step
     def expected_terms(self, q: Factors, x: Tensor, observed: Tensor) -> RowTerms:
         posterior, seen = q["gaussian"], observed[:, None].double()
         distance = (
@@ -147,16 +167,11 @@ class FullStudent(Student, FullStudentStory, FullGaussian):
     def normal(self) -> FullGaussian:
         return FullGaussian(**self._gaussian_settings())
 
-    def start(self, prior: Factors) -> Factors:
-        before = prior["gaussian"]
-        certain = torch.full_like(before.mean_precision, START_ROWS)
-        identity = torch.eye(before.loc.shape[1], dtype=torch.float64).expand_as(before.covariance)
-        return {"gaussian": NormalWishart(before.loc, certain, before.df, identity)}
-
     def log_normaliser(self, q: Factors) -> Tensor:
         wishart = q["gaussian"].wishart
         return (wishart.expected_log_det - wishart.size * LOG_2PI) / 2
 
+    @computed_once_a_step
     def expected_terms(self, q: Factors, x: Tensor, observed: Tensor) -> RowTerms:
         posterior = q["gaussian"]
         distance, log_volume = self._distance_and_volume(q, x, observed)

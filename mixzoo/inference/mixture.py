@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mixzoo.data.chunks import sum_chunks
-from mixzoo.data.rows import Rows, Units
+from mixzoo.data.rows import Rows
+from mixzoo.data.units import Units
 from mixzoo.distributions.joint import Factors
 from mixzoo.guides.emissions import Emission
 from mixzoo.guides.hmrf import SymmetricKL

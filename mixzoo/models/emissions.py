@@ -1,13 +1,13 @@
 """How a component generates a row."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import pyro
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from mixzoo.data.rows import Units
+from mixzoo.data.units import Units
 from mixzoo.distributions.joint import Parameters
 from mixzoo.models.base import Variable
 from mixzoo.models.parts import Part
@@ -30,6 +30,14 @@ class EmissionStory(Part):
         """log p(row | component) with missing cells integrated out, shape (..., rows, components)."""
         cells = self.likelihood(**parameters).log_prob(x.where(observed, self.placeholder)[:, None])
         return cells.where(observed[:, None], 0.0).sum(-1)
+
+    def inexact_likelihood(self, x: Tensor, observed: Tensor) -> str | None:
+        """Why `log_likelihood` is only a lower bound for these rows, as censored cells can make it."""
+        return None
+
+    def without_floor(self) -> Self:
+        """The emission without any noise floor, so that it is a normalised density."""
+        return self
 
     def replicate(self, parameters: Parameters, x: Tensor) -> Tensor:
         """A draw from each component for each row, shape (..., rows, components, features)."""

@@ -1,8 +1,8 @@
 """Gaussian emissions under their conjugate priors."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import pyro
 import pyro.distributions as dist
@@ -10,7 +10,7 @@ import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 
-from mixzoo.data.rows import Units
+from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.missing import Gaps
@@ -55,16 +55,17 @@ class GaussianStory(EmissionStory):
     def covariance_type(self) -> str:
         """scikit-learn's name for the shape of the covariances."""
 
+    def without_floor(self) -> Self:
+        return replace(self, floor=0.0) if self.floor else self
+
     def _prior_mean(self, shape: tuple[int, int]) -> Tensor:
         return tensor(self.mean).expand(shape)
 
-    @staticmethod
-    def _report(mean: Tensor, scale: Tensor, units: Units) -> dict[str, Variable]:
-        axes = ("component", "feature")
-        return {
-            "mean": Variable(axes, units.restore(mean)),
-            "scale": Variable(axes, scale.expand_as(mean) * units.log_scale.exp()),
-        }
+
+def report_gaussian(mean: Tensor, scale: Tensor, units: Units) -> dict[str, Variable]:
+    """In the units of the data. Of a logged feature these are the median, and the scale near it."""
+    axes = ("component", "feature")
+    return {"mean": Variable(axes, units.restore(mean)), "scale": Variable(axes, scale * units.slope(mean))}
 
 
 class DiagonalGaussianStory(GaussianStory):
@@ -93,7 +94,7 @@ class DiagonalGaussianStory(GaussianStory):
         return super().log_likelihood(parameters, x, observed) - floor_term
 
     def variables(self, parameters: Parameters, units: Units) -> dict[str, Variable]:
-        return self._report(parameters["mean"], parameters["precision"].rsqrt(), units)
+        return report_gaussian(parameters["mean"], parameters["precision"].rsqrt(), units)
 
 
 class FullGaussianStory(GaussianStory):
@@ -155,7 +156,7 @@ class FullGaussianStory(GaussianStory):
     def variables(self, parameters: Parameters, units: Units) -> dict[str, Variable]:
         mean, covariance = parameters["mean"], torch.cholesky_inverse(parameters["precision_root"])
         scale = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-        variables = self._report(mean, scale, units)
+        variables = report_gaussian(mean, scale, units)
         if mean.shape[-1] <= MOST_CORRELATED:
             correlation = (covariance / scale[..., None] / scale[..., None, :]).expand(*mean.shape, -1)
             variables["correlation"] = Variable(("component", "feature", "other_feature"), correlation)

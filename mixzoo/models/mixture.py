@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from mixzoo.data.rows import Rows, Units
+from mixzoo.data.rows import Rows
+from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import as_double, tensor
 from mixzoo.distributions.joint import Parameters
 from mixzoo.models.base import Model, PlacePrior, Variable
 from mixzoo.models.emissions import EmissionStory, Emitted
-from mixzoo.models.gaussian import GaussianStory
 from mixzoo.models.supervision import SupervisionStory
 from mixzoo.models.weights import WeightPrior
 
@@ -37,7 +37,7 @@ class FeatureGroup(Generic[E]):
 
     def units(self, units: Units) -> Units:
         """The group's share of the table's units."""
-        return Units(units.center[self.columns], units.scale[self.columns])
+        return units.take(self.columns)
 
     def prefixed(self, values: dict[str, T]) -> dict[str, T]:
         return {self.prefix + name: value for name, value in values.items()}
@@ -145,6 +145,10 @@ class MixtureModel(Model):
 
     @property
     def coupled(self) -> str | None:
+        if self.rows.units.limit is not None:
+            for group in self.feature_groups:
+                if reason := group.emission.inexact_likelihood(*group.cells(self.rows)):
+                    return reason
         return self.supervision.coupled
 
     def log_likelihood(self, parameters: Parameters) -> Tensor:
@@ -202,14 +206,9 @@ class MixtureModel(Model):
         for group in self.feature_groups:
             own = self.emission_parameters(group, parameters)
             table[..., group.columns] = Emitted(group.emission, own, *group.cells(self.rows), choice).sample()
-        return self.rows.units.restore(table)
+        return self.rows.units.record(table)
 
 
 def without_floor(groups: tuple[FeatureGroup, ...]) -> tuple[FeatureGroup, ...]:
     """The same groups with no noise floor, so that each emission is a normalised density."""
-
-    def plain(group: FeatureGroup) -> FeatureGroup:
-        has_floor = isinstance(group.emission, GaussianStory) and group.emission.floor
-        return replace(group, emission=replace(group.emission, floor=0.0)) if has_floor else group
-
-    return tuple(map(plain, groups))
+    return tuple(replace(group, emission=group.emission.without_floor()) for group in groups)

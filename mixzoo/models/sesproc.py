@@ -9,7 +9,7 @@ import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 
-from mixzoo.data.rows import Units
+from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.joint import Factors, Parameters, sample_factors
 from mixzoo.distributions.simplex import SparseDirichlet

@@ -30,6 +30,21 @@ class RowTerms(NamedTuple):
     size: Tensor  # (rows, 1): the observed cells
 
 
+def row_scale_prior(tail_df: float) -> dist.Gamma:
+    return gamma(tail_df / 2, tail_df / 2)
+
+
+def scale_given(terms: RowTerms, tail_df: float) -> tuple[Tensor, Tensor]:
+    """The shape and rate of the Gamma posterior of each row's scale under each component."""
+    return (tail_df + terms.size) / 2, (tail_df + terms.distance) / 2
+
+
+def without_scale(terms: RowTerms, tail_df: float) -> Tensor:
+    """The log density with the scale integrated out, shape (..., rows, components)."""
+    (shape, rate), half = scale_given(terms, tail_df), tail_df / 2
+    return terms.constant + shape.lgamma() - shape * rate.log() + half * math.log(half) - math.lgamma(half)
+
+
 @dataclass
 class StudentStory(GaussianStory):
     """The priors are the Gaussian's. Its covariance is the t's scale matrix."""
@@ -51,22 +66,11 @@ class StudentStory(GaussianStory):
     def observe(
         self, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor, prefix: str
     ) -> None:
-        row_scale = pyro.sample(prefix + "row_scale", gamma(self.tail_df / 2, self.tail_df / 2))
+        row_scale = pyro.sample(prefix + "row_scale", row_scale_prior(self.tail_df))
         self.normal.observe(self.scaled(parameters, row_scale), x, observed, choice, prefix)
 
-    def scale_given(self, terms: RowTerms) -> tuple[Tensor, Tensor]:
-        """The shape and rate of the Gamma posterior of each row's scale under each component."""
-        return (self.tail_df + terms.size) / 2, (self.tail_df + terms.distance) / 2
-
-    def without_scale(self, terms: RowTerms) -> Tensor:
-        """The log density with the scale integrated out, shape (..., rows, components)."""
-        (shape, rate), half = self.scale_given(terms), self.tail_df / 2
-        return (
-            terms.constant + shape.lgamma() - shape * rate.log() + half * math.log(half) - math.lgamma(half)
-        )
-
     def log_likelihood(self, parameters: Parameters, x: Tensor, observed: Tensor) -> Tensor:
-        return self.without_scale(self.row_terms(parameters, x, observed))
+        return without_scale(self.row_terms(parameters, x, observed), self.tail_df)
 
     def replicate(self, parameters: Parameters, x: Tensor) -> Tensor:
         offsets = self.normal.replicate(parameters, x) - parameters["mean"]

@@ -8,8 +8,8 @@ from typing import Any
 from mixzoo.data.columns import Columns
 from mixzoo.data.header import Header
 from mixzoo.data.projection import Projection
-from mixzoo.data.rows import Units
 from mixzoo.data.space import Space
+from mixzoo.data.units import Units
 from mixzoo.inference.lpd import LPDFamily
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.streaming import Stream
@@ -122,6 +122,13 @@ def _write_space(space: Space) -> Section:
                 "residual": projection.residual,
             }
         )
+    units = space.units
+    if units.floor is not None:
+        transforms.append({"kind": "floors", "floor": units.floor})
+    if units.knee is not None:
+        transforms.append({"kind": "logs", "knee": units.knee})
+    if units.levels:
+        transforms.append({"kind": "levels", "levels": [list(pair) for pair in units.levels.items()]})
     return {
         "kinds": space.columns.kinds,
         "categories": [[position, levels] for position, levels in space.columns.categories.items()],
@@ -135,15 +142,24 @@ def _write_space(space: Space) -> Section:
 def _read_space(section: Section) -> Space:
     keys = "kinds", "categories", "transforms", "center", "scale", "typical_row"
     kinds, categories, transforms, center, scale, typical_row = _take(section, *keys)
-    projection = None
+    projection, knee, floor, levels = None, None, None, []
     for transform in transforms:
-        if transform["kind"] != "projection":
-            raise unknown(f"transform {transform['kind']!r}")
-        _, *units, basis, spread, residual = _take(
-            transform, "kind", "center", "scale", "basis", "spread", "residual"
-        )
-        projection = Projection(Units(*units), basis, spread, residual)
-    return Space(Columns(kinds, dict(categories)), Units(center, scale), projection, typical_row)
+        match transform["kind"]:
+            case "projection":
+                _, *units, basis, spread, residual = _take(
+                    transform, "kind", "center", "scale", "basis", "spread", "residual"
+                )
+                projection = Projection(Units(*units), basis, spread, residual)
+            case "floors":
+                _, floor = _take(transform, "kind", "floor")
+            case "logs":
+                _, knee = _take(transform, "kind", "knee")
+            case "levels":
+                _, levels = _take(transform, "kind", "levels")
+            case kind:
+                raise unknown(f"transform {kind!r}")
+    own_units = Units(center, scale, knee, floor, dict(levels))
+    return Space(Columns(kinds, dict(categories)), own_units, projection, typical_row)
 
 
 def _write_family(family: MixtureFamily | LPDFamily) -> Section:

@@ -25,6 +25,7 @@ from mixzoo.distributions.arguments import arguments
 from mixzoo.distributions.families.positive import InverseGamma, Wishart
 from mixzoo.distributions.normal import NormalGamma, NormalWishart
 from mixzoo.distributions.point import Point
+from mixzoo.distributions.regression import NormalGammaRegression
 from mixzoo.distributions.simplex import SparseDirichlet
 from mixzoo.distributions.wishart import ROOT, WishartRoot
 from mixzoo.models.parts import Part
@@ -34,6 +35,7 @@ from mixzoo.persistence.container import RefusedError, unknown
 OWN_DISTRIBUTIONS: dict[str, type] = {
     "inverse_gamma": InverseGamma,
     "normal_gamma": NormalGamma,
+    "normal_gamma_regression": NormalGammaRegression,
     "normal_wishart": NormalWishart,
     "sparse_dirichlet": SparseDirichlet,
     "wishart": Wishart,

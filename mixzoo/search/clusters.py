@@ -44,6 +44,16 @@ def assign_clusters(by_label: np.ndarray, sizes: np.ndarray, started_for: Sequen
     return np.where(clusters < 0, clusters[order[0]], clusters)
 
 
+def joined_clusters(clusters: np.ndarray, leaders: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Without labels: each component takes the cluster of its leader, and the clusters are numbered by size again."""
+    of_old = np.arange(clusters.max() + 1)
+    # Empty components lead themselves, and share the largest cluster without a say in it.
+    held = sizes >= HOLDS
+    of_old[clusters[held]] = clusters[leaders[held]]
+    joined = np.unique(of_old[clusters], return_inverse=True)[1]
+    return np.argsort(np.argsort(-np.bincount(joined, sizes), kind="stable"))[joined]
+
+
 def count_labels_in_field(guide: MixtureGuide, sizes: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """For a random field: the first argument of `assign_clusters`, and each row's most probable component.
 

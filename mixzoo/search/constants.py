@@ -29,12 +29,97 @@ SPARE_COMPONENTS = 5
 # The noise floor for each dimension, as a share of a feature's variance. It keeps a component from winning the
 # bound by shrinking onto repeated values.
 NOISE_FLOOR = 0.004
-# A full covariance needs about this many rows for each dimension. A wider table is projected on that many
-# principal components, within these limits.
+# The components that a search starts from, and that a model has which is not searched for.
+FIRST_COMPONENTS = 10
+# A truncation that is left to the search grows no further.
+MOST_COMPONENTS = 128
+# A full covariance needs about this many rows for each dimension, within these limits. A wider table gets common
+# factors, or with labels that many principal components.
 ROWS_PER_DIMENSION = 10
 LEAST_DIMENSIONS, MOST_DIMENSIONS = 10, 40
-# In robust standard deviations. Under Student-t emissions those components are fitted to cells that are clipped here.
+# In robust standard deviations. Principal components and first loadings are fitted to cells that are clipped here.
 FARTHEST_PROJECTED = 6.0
+# How many rows the prior of a component's mean is worth, where it is neither given nor learned.
+MEAN_PRECISION = 0.05
+
+# Reading columns
+
+# A column of at most this many values is categorical, if each has this many rows on average. Ratings go up to ten.
+MOST_LEVELS, ROWS_PER_LEVEL = 10, 4
+# A column's least value is a detection floor if it holds this share of the cells and this many, and is this many times
+# as frequent as the next values, which a rounded Gaussian's never is.
+PILE_SHARE, LEAST_PILE, PILE_RATIO = 0.02, 5, 2.0
+# The noise floor blurs a rounded column by at least this share of its squared step. At a twelfth, the variance of the
+# rounding itself, a component could still gain by shrinking onto one value.
+ROUNDING_BLUR = 1 / 6
+# In nats. A column is offered for a log if that makes it more Gaussian by this much.
+LEAST_LOG_GAIN = 2.0
+# A column whose negative values reach further than this share of its positive ones is not on a ratio scale.
+MOST_NEGATIVE = 0.1
+# The chance that a table of pure noise has a column which looks informative.
+SCREENING_LEVEL = 0.01
+# Two halves explain 0.64 of a Gaussian column's variance and 0.75 of a uniform one's. Above this it has two modes.
+TWO_MODES = 0.78
+# Screening compares every pair of columns, which beyond this many takes longer than the fit.
+MOST_SCREENED = 5000
+
+# Common factors
+
+# The factors are at most this many times the root of the number of rows. In more dimensions the components'
+# covariances cost more than so few rows can pay for, and clusters go unseen.
+FACTORS_PER_ROOT_ROW = 0.8
+# A factor counts if it stands this many Tracy-Widom scales above the largest that noise would give. That is a test at
+# about half a percent.
+FACTOR_MARGIN = 2.5
+# The iterations of one component that fit the first loadings.
+PILOT_ITERATIONS = 12
+# The strengths of the prior that draws the scores' covariances towards a sphere. Under stronger ones a long cluster
+# would be cut into round pieces.
+FACTOR_STRENGTHS = (1.0, 2.0, 4.0)
+
+# Choosing a model without labels
+
+# Student-t degrees of freedom: where they are not chosen, and those among which the bound chooses.
+TAIL_DF, TAIL_DFS = 4.0, (4.0, 10.0, 30.0, 100.0)
+# In nats. A model has to beat a plainer one by this much, as it has more settings that were fitted to the data.
+MODEL_MARGIN = 3.0
+# A smaller table says nothing of its columns' kinds or tails.
+LEAST_ROWS_TO_CHOOSE = 6
+# Rows x features x components. On more, counts are searched only through their principal components.
+MOST_COUNT_WORK = 4_000_000
+
+# Births from the worst-explained rows
+
+# How many such rows are looked at, and how many of them are tried in turn as the centre of a new component.
+WORST_ROWS, BIRTH_SEEDS = 200, 4
+# Fewer rows are outliers and no cluster.
+LEAST_BIRTH = 5
+
+# Components that form one cluster
+
+# Two groups of components are one cluster unless the density between them falls below this share of the lower peak.
+# Between two equal Gaussians it does so from 2.9 standard deviations apart.
+VALLEY = 0.7
+# The points at which the density is looked at between two components.
+RIDGE_POINTS = 21
+
+# Stability
+
+# The searches that are repeated, each from its own seed on this share of the rows.
+REPEATS, REPEAT_SHARE = 4, 0.8
+# Rows x components x squared dimensions. A larger search is repeated only twice.
+MOST_REPEAT_WORK = 5_000_000
+# Below this mean adjusted Rand index between the fit and the repeats, the fit warns.
+LEAST_AGREEMENT = 0.6
+
+# Outliers
+
+# In standard deviations within the row's nearest component. A cell further out is named.
+OUTLYING_CELL = 6.0
+# So is a row whose cells are this far out in root mean square, if chance would give that to no row of the table.
+OUTLYING_ROW = 2.5
+# Only this many rows, the worst-explained, are looked at.
+MOST_OUTLIERS = 1000
 
 # Delete, merge and split moves
 

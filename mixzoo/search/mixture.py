@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from mixzoo.data.rows import Rows
-from mixzoo.data.space import Space
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.ascent import Fit, begin
 from mixzoo.inference.mixture import MixtureFamily, family_of
 from mixzoo.inference.streaming import Stream, mixture_averages
 from mixzoo.inference.sweep import sweep
-from mixzoo.models.gaussian import GaussianStory
 from mixzoo.models.hmrf import FieldStory
-from mixzoo.models.student import StudentStory
 from mixzoo.runtime.progress import task
-from mixzoo.search.clusters import assign_clusters, count_labels_in_field, describe_rows
+from mixzoo.search.choices import describe_model
+from mixzoo.search.clusters import assign_clusters, count_labels_in_field, describe_rows, joined_clusters
+from mixzoo.search.default.moves import Step
 from mixzoo.search.default.plan import Fixed, plan
 from mixzoo.search.result import Convergence, Outcome, Result, RowFacts, TrainingData
 from mixzoo.search.row_weights import weigh_rows
@@ -41,33 +40,44 @@ def fit_by_ascent(
     facts = replace(facts, row_weights=weigh_rows(data.rows.labels, facts.unlabelled_weight))
     fit, start, bounds = _best_ascent(family, data.rows, runner, init, facts.row_weights)
     chosen = {"unlabelled_weight": facts.unlabelled_weight} if data.rows.n_classes else {}
-    return Outcome(_bayesian_result(fit, data, runner, bounds, facts, chosen), fit, start, runner.watched)
+    return Outcome(bayesian_result(fit, data, runner, bounds, facts, chosen), fit, start, runner.watched)
 
 
 def fit_by_default_search(
     family: MixtureFamily, data: TrainingData, runner: Runner, fixed: Fixed, priors: Any
 ) -> Outcome:
-    """Choose the model on a sample under the default priors, and then fit all rows under the user's."""
+    """With labels: choose the model on a sample under the default priors, and then fit all rows under the user's."""
     rows = data.rows
     with task(runner.title, 1):
         planned = plan(family, rows, fixed, runner)
-        found = family_of(planned.guide)
-        final = found.under_priors(priors, rows.units)
-
-        def start() -> Fit[MixtureGuide]:
-            guide = found.guide(rows, row_weights=planned.row_weights, factors=planned.guide.factors)
-            fit = Fit(guide, sweep(guide))
-            return final.continue_from(fit) if priors else fit
-
-        fit = runner.ascend(start(), "final")
+        fit, start = final_ascent(planned.guide, rows, planned.row_weights, priors, runner)
     facts = RowFacts(
         unlabelled_weight=planned.chosen.get("unlabelled_weight", 1.0), row_weights=planned.row_weights
     )
     bounds = planned.search_bounds or [fit.bound]
-    result = _bayesian_result(fit, data, runner, bounds, facts, planned.chosen, planned.clusters)
-    if planned.needs_room:
-        result = replace(result, reports={**result.reports, "needs_room": True})
-    return Outcome(result, fit, start, runner.watched)
+    result = bayesian_result(fit, data, runner, bounds, facts, planned.chosen, planned.clusters)
+    return Outcome(
+        replace(result, reports={"search": steps_report(planned.steps)}), fit, start, runner.watched
+    )
+
+
+def final_ascent(
+    found: MixtureGuide, rows: Rows, row_weights: np.ndarray | None, priors: Any, runner: Runner
+) -> tuple[Fit[MixtureGuide], Start]:
+    """The fit of all rows under the user's priors, from the guide that a search found, and its start."""
+    family = family_of(found)
+    final = family.under_priors(priors, rows.units)
+
+    def start() -> Fit[MixtureGuide]:
+        guide = family.guide(rows, row_weights=row_weights, factors=found.factors)
+        fit = Fit(guide, sweep(guide))
+        return final.continue_from(fit) if priors else fit
+
+    return runner.ascend(start(), "final"), start
+
+
+def steps_report(steps: Sequence[Step]) -> dict[str, Any]:
+    return {name: [getattr(step, name) for step in steps] for name in Step._fields}
 
 
 def _best_ascent(
@@ -106,7 +116,7 @@ def mixture_result(
     )
 
 
-def _bayesian_result(
+def bayesian_result(
     fit: Fit[MixtureGuide],
     data: TrainingData,
     runner: Runner,
@@ -114,29 +124,23 @@ def _bayesian_result(
     facts: RowFacts,
     chosen: dict[str, Any],
     started_for: Sequence[int] = (),
+    leaders: np.ndarray | None = None,
 ) -> Result[MixtureFamily]:
     guide, sizes = fit.guide, fit.stats.sizes
     by_label, reports = fit.stats.counts.numpy(), {}
     if isinstance(guide.supervision, FieldStory):
         by_label, reports["component_labels"] = count_labels_in_field(guide, sizes)
     clusters = assign_clusters(by_label, sizes.numpy(), started_for)
+    if leaders is not None:
+        clusters = joined_clusters(clusters, leaders, sizes.numpy())
     return replace(
         mixture_result(fit, data, runner, restart_objectives, clusters),
         row_facts=replace(facts, local=guide.links.state()),
         stream=Stream(mixture_averages(fit.stats, len(data.rows)), len(data.rows)),
-        chosen={"n_components": guide.model.n_components, **chosen, **_gaussian_choices(guide, data.space)},
+        chosen={
+            "n_components": guide.model.n_components,
+            **chosen,
+            **describe_model(guide, data.space, data.header),
+        },
         reports=reports,
     )
-
-
-def _gaussian_choices(guide: MixtureGuide, space: Space) -> dict[str, Any]:
-    emission = guide.feature_groups[0].emission
-    if not (isinstance(emission, GaussianStory) and "gaussian" in space.columns.kinds):
-        return {}
-    return {
-        "covariance_type": emission.covariance_type,
-        "prior_strength": emission.strength,
-        "noise_floor": emission.floor,
-        "principal_components": len(space.projection.basis) if space.projection else None,
-        **({"tail_df": emission.tail_df} if isinstance(emission, StudentStory) else {}),
-    }

@@ -1,15 +1,25 @@
 """Choosing the coordinates in which BayesianMixture models a table."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from mixzoo.data.columns import Columns
 from mixzoo.data.projection import Projection
-from mixzoo.data.rows import Rows, Units
+from mixzoo.data.rows import Rows
 from mixzoo.data.scaling import common_scale, robust_units
 from mixzoo.data.space import Space
-from mixzoo.search.constants import FARTHEST_PROJECTED, LEAST_DIMENSIONS, MOST_DIMENSIONS, ROWS_PER_DIMENSION
+from mixzoo.data.units import Units
+from mixzoo.search.columns import squared_steps
+from mixzoo.search.constants import (
+    FARTHEST_PROJECTED,
+    LEAST_DIMENSIONS,
+    MOST_DIMENSIONS,
+    ROUNDING_BLUR,
+    ROWS_PER_DIMENSION,
+)
+from mixzoo.search.design import Design
 
 
 def affordable_dimensions(n_rows: int) -> int:
@@ -17,41 +27,52 @@ def affordable_dimensions(n_rows: int) -> int:
     return min(max(n_rows // ROWS_PER_DIMENSION, LEAST_DIMENSIONS), MOST_DIMENSIONS)
 
 
-def choose_space(
-    columns: Columns,
-    standardised_kinds: Collection[str],
-    sample: Rows,
-    n_rows: int,
-    covariance_type: str,
-    robust: bool,
-) -> Space:
-    """Standardise the columns whose emissions want it, and under "auto" project a wide table's Gaussian ones.
+def is_wide(n_features: int, sample: Rows, n_rows: int) -> bool:
+    """Whether this many real-valued columns are too many for full covariances."""
+    # Those integrate gaps out exactly, which is worth a few more dimensions.
+    return n_features > (affordable_dimensions(n_rows) if sample.complete else MOST_DIMENSIONS)
 
-    With ``robust``, a few wild cells move neither the units of those columns nor their principal components.
-    """
-    gaussian, measured = columns.where("gaussian"), sample.units
+
+def choose_space(
+    columns: Columns, standardised_kinds: Collection[str], sample: Rows, design: Design, spherical: bool
+) -> Space:
+    """Warp the columns as the design says, and standardise those whose emissions want it."""
+    real, measured = np.setdiff1d(columns.where("gaussian"), list(design.levels)), sample.units
     standardised = np.array([kind in standardised_kinds for kind in columns.kinds])
-    units = Units(np.where(standardised, measured.center, 0.0), np.where(standardised, measured.scale, 1.0))
-    if robust:
-        units = robust_units(sample.values, units, gaussian)
-    if covariance_type == "spherical" and len(gaussian):
-        units = common_scale(units, gaussian)
+    standardised[list(design.levels)] = False
+    center, scale = np.where(standardised, measured.center, 0.0), np.where(standardised, measured.scale, 1.0)
+    units = Units(center, scale, design.knee, design.floor, design.levels)
+    if len(remeasured := real if design.robust else units.logged):
+        units = robust_units(sample.values, units, remeasured)
+    if spherical and len(real):
+        units = common_scale(units, real)
     words, typical = columns.where("multinomial"), np.zeros(len(standardised))
     typical[words[:1]] = measured.center[words].sum().round()
+    return Space(columns, units, None, typical)
 
-    # Gaps are integrated out exactly only without a projection, which is worth a few more dimensions.
-    dimensions = affordable_dimensions(n_rows)
-    if covariance_type != "auto" or len(gaussian) <= (dimensions if sample.complete else MOST_DIMENSIONS):
-        return Space(columns, units, None, typical)
-    own_units = Units(units.center[gaussian], units.scale[gaussian])
-    values = sample.values[:, gaussian]
+
+def with_rounding_blurred(space: Space, sample: Rows, columns: np.ndarray, noise_floor: float) -> Space:
+    """Give a coarsely rounded column a larger unit, so that the noise floor blurs its steps."""
+    units, cells = space.units.take(columns), sample.values[:, columns]
+    exact = cells if units.floor is None else np.where(cells > units.floor, cells, np.nan)
+    scale = space.units.scale.copy()
+    scale[columns] *= np.sqrt(
+        np.maximum(1, ROUNDING_BLUR * squared_steps(units.standardise(exact)) / noise_floor)
+    )
+    return replace(space, units=replace(space.units, scale=scale))
+
+
+def projected(space: Space, sample: Rows, n_rows: int, robust: bool) -> Space:
+    """With principal components in place of the Gaussian columns. With ``robust``, wild cells do not move them."""
+    gaussian, units = space.columns.where("gaussian"), space.units
+    own_units, values = units.take(gaussian), sample.values[:, gaussian]
     if robust:
         reach = FARTHEST_PROJECTED * own_units.scale
         values = values.clip(own_units.center - reach, own_units.center + reach)
-    projection = Projection.fit(values, own_units, dimensions)
+    projection = Projection.fit(values, own_units, affordable_dimensions(n_rows))
 
     def scores_first(for_scores: float, for_columns: np.ndarray) -> np.ndarray:
         return np.concatenate([np.full(len(projection.basis), for_scores), np.delete(for_columns, gaussian)])
 
     units = Units(scores_first(0, units.center), scores_first(projection.spread, units.scale))
-    return Space(columns, units, projection, scores_first(0, typical))
+    return Space(space.columns, units, projection, scores_first(0, space.typical_row))

@@ -17,8 +17,13 @@ from mixzoo.search.constants import KMEANS_EXTRA_DIRECTIONS, KMEANS_PASSES, SAMP
 
 def subsample(rows: Rows, rng: np.random.Generator, size: int = SAMPLE_ROWS) -> Rows:
     """About ``size`` random rows in memory: up to half labelled, with some of every class however rare."""
+    return rows.take(sampled_positions(rows, rng, size))
+
+
+def sampled_positions(rows: Rows, rng: np.random.Generator, size: int = SAMPLE_ROWS) -> np.ndarray:
+    """The positions of the rows of `subsample`, in order."""
     if len(rows) <= size:
-        return rows.take(np.arange(len(rows)))
+        return np.arange(len(rows))
     sizes = np.bincount(rows.labels + 1)
     labelled = min(sizes[1:].sum(), max(size // 2, size - sizes[0]))
     quotas = [
@@ -29,7 +34,7 @@ def subsample(rows: Rows, rng: np.random.Generator, size: int = SAMPLE_ROWS) -> 
         np.flatnonzero(rows.labels == label)[rng.choice(available, min(quota, available), replace=False)]
         for label, (available, quota) in enumerate(zip(sizes, quotas, strict=True), -1)
     ]
-    return rows.take(np.sort(np.concatenate(chosen)))
+    return np.sort(np.concatenate(chosen))
 
 
 def kmeans_start(

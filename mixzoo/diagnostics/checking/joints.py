@@ -21,6 +21,8 @@ TEST_DRAWS, DRAWS_PER_PARAMETER, MOST_PARAMETERS = 16, 3, 400
 # Relative to the log density.
 TOLERANCE = 1e-9
 
+KNOWN_JOINTS = (NormalGamma, NormalWishart)
+
 
 def joint_points(factor: Joint) -> Parameters:
     """Equally weighted values with the expectations of the factor's sufficient statistics, shape (points, ...).

@@ -12,10 +12,10 @@ from pyro.distributions import Delta, TorchDistribution
 from torch import Tensor
 
 from mixzoo.diagnostics.checking.findings import Finding
-from mixzoo.diagnostics.checking.joints import derive_joint, joint_points
+from mixzoo.diagnostics.checking.joints import KNOWN_JOINTS, derive_joint, joint_points
 from mixzoo.diagnostics.checking.parameters import set_beside
 from mixzoo.distributions.families.lookup import family_of
-from mixzoo.distributions.joint import Factors, Joint, Parameters
+from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.guides.base import Guide, Local, local_factors
 from mixzoo.guides.gradients import FreeFactor
 from mixzoo.inference.derived import discrete
@@ -88,14 +88,14 @@ class _Witness:
         self.joint_of = {
             site: name
             for name, factor in guide.factors.items()
-            if isinstance(factor, Joint)
+            if isinstance(factor, KNOWN_JOINTS)
             for site in self.sites_of(name)
         }
 
     def sites_of(self, name: str) -> dict[str, str]:
         """The sites of a factor, each with its name within the factor."""
         sites = {name: name}
-        if isinstance(factor := self.guide.factors.get(name), Joint):
+        if isinstance(factor := self.guide.factors.get(name), KNOWN_JOINTS):
             sites = {name.removesuffix("gaussian") + own: own for own in joint_points(factor)}
         return sites if sites.keys() <= self.recording.sites.keys() & self.given.keys() else {}
 

@@ -10,13 +10,15 @@ from mixzoo.data.columns import Columns, as_frame
 from mixzoo.estimators.inputs.validation import check_choice
 from mixzoo.guides.emissions import Emission
 
-KINDS = ("gaussian", "student", "categorical", "multinomial", "poisson")
+KINDS = ("auto", "gaussian", "student", "noise", "categorical", "multinomial", "poisson", "negative_binomial")
 
 
 class Emissions(NamedTuple):
     columns: Columns  # in which "gaussian" stands for every real-valued column
     custom: dict[str, Emission]  # the user's own, by the name of their kind
     heavy_tails: bool  # whether the real-valued columns are Student-t
+    noise: tuple[int, ...] = ()  # the positions of those that all components share
+    is_open: bool = False  # whether the user has left their model to the search
 
 
 def read_columns(X: Any, emission: Any) -> Emissions:
@@ -45,26 +47,31 @@ def read_columns(X: Any, emission: Any) -> Emissions:
             custom[name], kind = kind, name
         kinds.append(kind)
 
-    if heavy_tails := "student" in kinds:
-        if "gaussian" in kinds:
-            raise ValueError(
-                "The real-valued columns share one covariance, so they are all 'gaussian' or all 'student'. Columns "
-                "that a dict leaves out are 'gaussian'."
-            )
-        kinds = ["gaussian" if kind == "student" else kind for kind in kinds]
+    heavy_tails = "student" in kinds
+    if heavy_tails and ("gaussian" in kinds or "auto" in kinds):
+        raise ValueError(
+            "The real-valued columns share one covariance, so they are all 'gaussian' or all 'student'. Columns "
+            "that a dict leaves out are 'gaussian'."
+        )
+    noise = tuple(position for position, kind in enumerate(kinds) if kind == "noise")
+    is_open = "auto" in kinds and "gaussian" not in kinds
+    kinds = ["gaussian" if kind in ("auto", "student", "noise") else kind for kind in kinds]
 
     categorical = [position for position, kind in enumerate(kinds) if kind == "categorical"]
     if categorical and lazy:
         raise ValueError("Categorical columns need a table in memory; this one is a Dask collection.")
     table = as_frame(X) if categorical else pd.DataFrame()
     categories = {position: _levels(table.iloc[:, position]) for position in categorical}
-    return Emissions(Columns(kinds, categories), custom, heavy_tails)
+    return Emissions(Columns(kinds, categories), custom, heavy_tails, noise, is_open)
 
 
 def _parse(emission: Any, names: list[Any]) -> tuple[Any, dict[int, Any]]:
     """The kind of the columns that are not named, and the others' by position."""
     if isinstance(emission, Mapping):
-        default, given = "gaussian", {_position(key, names): kind for key, kind in emission.items()}
+        default, given = (
+            "gaussian",
+            {position_of("emission", key, names): kind for key, kind in emission.items()},
+        )
     elif isinstance(emission, Sequence) and not isinstance(emission, str):
         if len(emission) != len(names):
             raise ValueError(f"emission lists {len(emission)} kinds, but X has {len(names)} columns.")
@@ -77,12 +84,12 @@ def _parse(emission: Any, names: list[Any]) -> tuple[Any, dict[int, Any]]:
     return default, given
 
 
-def _position(key: Any, names: list[Any]) -> int:
+def position_of(setting: str, key: Any, names: list[Any]) -> int:
     if key in names:
         return names.index(key)
     if isinstance(key, int) and 0 <= key < len(names):
         return key
-    raise ValueError(f"emission names the column {key!r}, which X does not have.")
+    raise ValueError(f"{setting} names the column {key!r}, which X does not have.")
 
 
 def _levels(cells: pd.Series) -> list[Any]:

@@ -1,20 +1,27 @@
 """From BayesianMixture's settings to the parts of its model."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from mixzoo.data.rows import Rows, Units
+from mixzoo.data.rows import Rows
 from mixzoo.data.space import Space
+from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import gamma
 from mixzoo.estimators.inputs.columns import Emissions
 from mixzoo.estimators.inputs.validation import check_room
 from mixzoo.estimators.mixture import check_covariance_memory
+from mixzoo.guides.background import WithBackground
+from mixzoo.guides.censored import CensoredGaussian
+from mixzoo.guides.counts import start_counts
 from mixzoo.guides.discrete import Categorical, Multinomial, Poisson
 from mixzoo.guides.emissions import Emission
+from mixzoo.guides.gaussian.noise import Noise
 from mixzoo.guides.gaussian.normal_gamma import DiagonalGaussian
 from mixzoo.guides.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.gaussian.round import RoundStudent
 from mixzoo.guides.hmrf import Potts, SymmetricKL
 from mixzoo.guides.student import DiagonalStudent, FullStudent
 from mixzoo.guides.supervision import LabelFeature, Supervision
@@ -22,9 +29,17 @@ from mixzoo.guides.weights import DirichletProcess, DirichletWeights, PitmanYor,
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.models.hmrf import link_groups
 from mixzoo.models.mixture import FeatureGroup
-from mixzoo.search.constants import MOST_DIMENSIONS, NOISE_FLOOR, SPARE_COMPONENTS
-from mixzoo.search.space import choose_space
-from mixzoo.search.starts import subsample
+from mixzoo.search.constants import (
+    FIRST_COMPONENTS,
+    MEAN_PRECISION,
+    MOST_COMPONENTS,
+    MOST_DIMENSIONS,
+    NOISE_FLOOR,
+    SPARE_COMPONENTS,
+)
+from mixzoo.search.design import Design
+from mixzoo.search.factors import affordable_factors, start_factors
+from mixzoo.search.space import choose_space, is_wide, projected, with_rounding_blurred
 
 # BayesianMixture's parameters, as attributes.
 Settings = SimpleNamespace
@@ -33,38 +48,71 @@ WEIGHTS = {"dirichlet_process": DirichletProcess, "dirichlet": DirichletWeights,
 POTENTIALS = {"kl": SymmetricKL, "potts": Potts}
 
 
-def compose(
-    settings: Settings,
-    emissions: Emissions,
-    rows: Rows,
-    pairs: tuple[np.ndarray, np.ndarray],
-    searches: bool,
-    seed: int,
-) -> tuple[Space, MixtureFamily]:
-    """The coordinates in which to model these standardised rows, and the mixture under its default priors."""
-    columns, custom, heavy_tails = emissions
-    weights, size = make_weights(settings), settings.n_components
-    if weights.finite:
-        check_room(len(rows), size, rows.n_classes if settings.supervision == "label" else 0)
-    elif searches and rows.n_classes:
-        size = max(size, rows.n_classes + SPARE_COMPONENTS)
+def has_priors_on_columns(settings: Settings) -> bool:
+    """Such priors rule out principal components, common factors, and any other choice of the model."""
+    return settings.mean_prior is not None or settings.covariance_prior is not None or bool(settings.priors)
 
-    covariance_type = settings.covariance_type
-    # Priors on the columns themselves rule principal components out.
-    on_columns = (
-        settings.mean_prior is not None or settings.covariance_prior is not None or bool(settings.priors)
-    )
-    if covariance_type == "auto" and on_columns:
-        covariance_type = "full"
-    check_covariance_memory(covariance_type, size, len(columns.where("gaussian")))
 
-    sample = subsample(rows, np.random.default_rng([seed, 0]))
-    standardised = {"gaussian", *(kind for kind, emission in custom.items() if emission.standardised)}
-    space = choose_space(columns, standardised, sample, len(rows), covariance_type, heavy_tails)
-    groups = make_feature_groups(
-        settings, emissions._replace(columns=space.modelled), space.transform(sample)
-    )
-    return space, MixtureFamily(weights, groups, make_supervision(settings, rows, *pairs), size)
+class Composer:
+    """Builds the model of any design for one table. ``rows`` and their ``sample`` are standardised."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        emissions: Emissions,
+        rows: Rows,
+        sample: Rows,
+        pairs: tuple[np.ndarray, np.ndarray],
+        searches: bool,
+    ) -> None:
+        self.settings, self.emissions, self.sample, self.n_rows = settings, emissions, sample, len(rows)
+        self.weights, self.supervision = make_weights(settings), make_supervision(settings, rows, *pairs)
+        self.grows = (
+            settings.n_components is None and searches and not rows.n_classes and not self.weights.finite
+        )
+        self.size = MOST_COMPONENTS if self.grows else settings.n_components or FIRST_COMPONENTS
+        if self.weights.finite:
+            check_room(len(rows), self.size, rows.n_classes if settings.supervision == "label" else 0)
+        elif searches and rows.n_classes:
+            self.size = max(self.size, rows.n_classes + SPARE_COMPONENTS)
+        self._built: list[tuple[Design, tuple[Space, MixtureFamily]]] = []
+
+    def __call__(self, design: Design) -> tuple[Space, MixtureFamily]:
+        """The coordinates in which to model the rows, and the mixture under its default priors."""
+        # Starting common factors takes a fit, and a search asks for the same design more than once.
+        for known, built in self._built:
+            if known is design:
+                return built
+        space = self._space(design)
+        groups = make_feature_groups(self.settings, self.emissions, design, space, self.sample)
+        self._built.append(
+            (design, (space, MixtureFamily(self.weights, groups, self.supervision, self.size)))
+        )
+        return self._built[-1][1]
+
+    def _space(self, design: Design) -> Space:
+        settings, columns, custom = self.settings, self.emissions.columns, self.emissions.custom
+        if design.counts:
+            kinds = ["negative_binomial" if kind == "gaussian" else kind for kind in columns.kinds]
+            columns = replace(columns, kinds=kinds)
+        standardised = {"gaussian", *(kind for kind, emission in custom.items() if emission.standardised)}
+        space = choose_space(
+            columns, standardised, self.sample, design, settings.covariance_type == "spherical"
+        )
+
+        clustered = design.clustered(columns.where("gaussian"))
+        if design.factors or not len(clustered):
+            return space
+        if settings.covariance_type != "auto" or has_priors_on_columns(settings):
+            shape = "full" if settings.covariance_type == "auto" else settings.covariance_type
+            check_covariance_memory(shape, FIRST_COMPONENTS if self.grows else self.size, len(clustered))
+            return space
+        if is_wide(len(clustered), self.sample, self.n_rows):
+            return projected(space, self.sample, self.n_rows, design.robust)
+        floor = noise_floor(settings, len(clustered))
+        return (
+            with_rounding_blurred(space, self.sample, clustered, floor) if design.robust and floor else space
+        )
 
 
 def make_weights(settings: Settings) -> Weights:
@@ -85,26 +133,35 @@ def make_supervision(
 
 
 def make_feature_groups(
-    settings: Settings, emissions: Emissions, sample: Rows
+    settings: Settings, emissions: Emissions, design: Design, space: Space, sample: Rows
 ) -> tuple[FeatureGroup[Emission], ...]:
     """One group for each kind of column; categorical columns go by their number of levels."""
-    columns, custom, heavy_tails = emissions
+    columns, sample = space.modelled, space.transform(sample)
     found: dict[str, tuple[Emission, np.ndarray]] = {}
-    if len(at := columns.where("gaussian")):
-        found["gaussian"] = (
-            make_gaussian(settings, Units(sample.units.center[at], sample.units.scale[at]), heavy_tails),
-            at,
+    if len(at := design.clustered(columns.where("gaussian"))):
+        own = Rows(sample.values[:, at], np.full(len(sample), -1), sample.units.take(at))
+        real = (
+            make_factors(settings, design, own)
+            if design.factors
+            else make_gaussian(settings, design, own.units)
         )
+        found["gaussian"] = WithBackground(real, own.units.limit) if design.background else real, at
+    if len(at := columns.where("negative_binomial")):
+        found["counts"] = start_counts(sample.x[:, at], sample.observed[:, at]), at
+    if design.noise:
+        found["noise"] = Noise(), np.array(design.noise)
     if len(at := columns.where("poisson")):
         # The prior's mean is the column's, so that it is as weak for counts of thousands as of units.
         mean = (sample.x[:, at].sum(0) + 1) / (sample.observed[:, at].sum(0) + 1)
         found["poisson"] = Poisson(gamma(1.0, 1 / mean)), at
     if len(at := columns.where("multinomial")):
         found["multinomial"] = Multinomial(), at
-    levels = {position: max(len(values), 2) for position, values in columns.categories.items()}
+    levels = {
+        position: max(len(values), 2) for position, values in (columns.categories | design.levels).items()
+    }
     for size in sorted(set(levels.values())):
         found[f"categorical{size}"] = Categorical(size), np.array([at for at in levels if levels[at] == size])
-    for kind, emission in custom.items():
+    for kind, emission in emissions.custom.items():
         name = type(emission).__name__.lower()
         found[f"{name}{len(found)}" if name in found else name] = emission, columns.where(kind)
     if len(found) == 1:
@@ -112,40 +169,64 @@ def make_feature_groups(
     return tuple(FeatureGroup(emission, at, f"{name}_") for name, (emission, at) in found.items())
 
 
-def make_gaussian(settings: Settings, units: Units, heavy_tails: bool) -> Emission:
+def noise_floor(settings: Settings, n_features: int) -> float:
+    if settings.noise_floor is not None:
+        return float(settings.noise_floor)
+    automatic = settings.covariance_type == "auto" and settings.covariance_prior is None
+    return NOISE_FLOOR * min(n_features, MOST_DIMENSIONS) if automatic else 0.0
+
+
+def make_factors(settings: Settings, design: Design, sample: Rows) -> Emission:
+    if (settings.n_factors or 0) > sample.n_features:
+        raise ValueError(
+            f"n_factors={settings.n_factors} exceeds the {sample.n_features} real-valued columns."
+        )
+    most = min(design.most_factors or affordable_factors(len(sample)), max(1, sample.n_features - 1))
+    scores = RoundStudent(
+        mean_precision=settings.mean_precision_prior or MEAN_PRECISION,
+        adaptive=True,
+        learns_mean_precision=settings.mean_precision_prior is None,
+    )
+    emission = start_factors(sample, scores, settings.n_factors, most, design.tail_df, design.size_factors)
+    return replace(emission, scores=replace(scores, **_given_strength(settings, emission.n_factors)))
+
+
+def _given_strength(settings: Settings, dimensions: int) -> dict[str, Any]:
+    if (df := settings.degrees_of_freedom_prior) is not None:
+        if df <= dimensions - 1:
+            raise ValueError(
+                f"degrees_of_freedom_prior must exceed {dimensions - 1}, the dimensions less 1; got {df}."
+            )
+        return {"strength": df / (dimensions + 2)}
+    if settings.prior_strength is None:
+        return {}
+    if settings.prior_strength * (dimensions + 2) <= dimensions - 1:
+        raise ValueError(
+            f"prior_strength must exceed {(dimensions - 1) / (dimensions + 2):.3g} for {dimensions} features."
+        )
+    return {"strength": settings.prior_strength}
+
+
+def make_gaussian(settings: Settings, design: Design, units: Units) -> Emission:
     """The priors are given in the units of the data, as in scikit-learn, and kept on the standardised scale."""
     size, kind = len(units.scale), settings.covariance_type
     full = kind in ("auto", "full", "tied")
     dimensions = size if full else 1
     options: dict[str, Any] = {
         "shared": kind in ("tied", "spherical"),
-        "mean_precision": settings.mean_precision_prior,
+        "mean_precision": settings.mean_precision_prior or MEAN_PRECISION,
+        **_given_strength(settings, dimensions),
     }
-    if (df := settings.degrees_of_freedom_prior) is not None:
-        if df <= dimensions - 1:
-            raise ValueError(
-                f"degrees_of_freedom_prior must exceed {dimensions - 1}, the dimensions less 1; got {df}."
-            )
-        options["strength"] = df / (dimensions + 2)
-    elif settings.prior_strength is not None:
-        options["strength"] = settings.prior_strength
-        if settings.prior_strength * (dimensions + 2) <= dimensions - 1:
-            raise ValueError(
-                f"prior_strength must exceed {(dimensions - 1) / (dimensions + 2):.3g} for {size} features."
-            )
     if settings.mean_prior is not None:
         options["mean"] = units.standardise(_shaped("mean_prior", settings.mean_prior, (size,)))
     if settings.covariance_prior is not None:
         df = options.get("strength", 1.0) * (dimensions + 2)
         options["covariance"] = _standard_covariance(settings.covariance_prior, kind, units) / df
-    automatic = kind == "auto" and settings.covariance_prior is None
-    floor = NOISE_FLOOR * min(size, MOST_DIMENSIONS) if automatic else 0.0
-    options |= {
-        "adaptive": settings.covariance_prior is None,
-        "floor": floor if settings.noise_floor is None else settings.noise_floor,
-    }
-    if heavy_tails:
-        return (FullStudent if full else DiagonalStudent)(**options, tail_df=float(settings.tail_df))
+    options |= {"adaptive": settings.covariance_prior is None, "floor": noise_floor(settings, size)}
+    if units.limit is not None:
+        return CensoredGaussian(**options, limit=units.limit)
+    if design.tail_df is not None:
+        return (FullStudent if full else DiagonalStudent)(**options, tail_df=float(design.tail_df))
     return (FullGaussian if full else DiagonalGaussian)(**options)
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mixzoo.distributions.joint import Factors, Parameters
-from mixzoo.guides.emissions import Emission
+from mixzoo.guides.emissions import Emission, Shapes
 from mixzoo.models.gaussian import DiagonalGaussianStory
 
 # Keeps a prior that is taken from the data proper when the data do not vary.
@@ -39,6 +39,10 @@ class DiagonalCovariance(DiagonalGaussianStory, Emission):
     def point(self, q: Factors) -> Parameters:
         _, precision, mean = self.expectations(q)
         return {"mean": mean, "precision": precision}
+
+    def shapes(self, q: Factors) -> Shapes | None:
+        _, precision, mean = self.expectations(q)
+        return Shapes(mean, precision.expand_as(mean).reciprocal().diag_embed())
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
         """Centre the prior on the pooled variance within components, shrunk to its mean over features."""

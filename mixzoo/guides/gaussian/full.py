@@ -19,7 +19,7 @@ from torch import Tensor
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.missing import Gaps
 from mixzoo.distributions.wishart import WishartRoot
-from mixzoo.guides.emissions import Emission, Totals
+from mixzoo.guides.emissions import Emission, Shapes, Totals
 from mixzoo.guides.gaussian.diagonal import LEAST_VARIANCE
 from mixzoo.models.gaussian import FullGaussianStory
 
@@ -115,6 +115,10 @@ class FullCovariance(FullGaussianStory, Emission):
     def moments(self, q: Factors) -> tuple[Tensor, Tensor]:
         _, precision, mean = self.expectations(q)
         return mean, torch.linalg.inv(precision).diagonal(dim1=-2, dim2=-1).expand_as(mean)
+
+    def shapes(self, q: Factors) -> Shapes:
+        _, precision, mean = self.expectations(q)
+        return Shapes(mean, torch.linalg.inv(precision).expand(len(mean), -1, -1))
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
         """Centre the prior on the pooled covariance within components, shrunk towards a sphere."""

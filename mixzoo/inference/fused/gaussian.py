@@ -30,7 +30,7 @@ Sums = tuple[Tensor, ...]
 def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | None:
     (group, q), *others = guide.emissions
     emission, whole = group.emission, guide.model.rows
-    if others:
+    if others or whole.units.limit is not None:
         return None
     if keeps(emission, DiagonalCovariance, "statistics", "expected_log_likelihood", "totals"):
         terms = SQUARES if whole.complete else SQUARES_WITH_GAPS
@@ -59,7 +59,7 @@ def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
             groups[linked] = len(shared) + np.arange(len(linked))
         weights = doubles(np.empty(0) if row_weights is None else row_weights[rows.span])
         sums, group_counts, entropy = quadratic_sweep(
-            doubles(rows.values),
+            doubles(rows.units.warp(rows.values)),
             center,
             inverse_scale,
             _pairs(terms, whole.n_features),
@@ -75,9 +75,11 @@ def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
         if len(linked):
             counts = counts.index_add(0, linked_groups, own)
         cells = sums[:, : len(log_scale) if terms == SQUARES_WITH_GAPS else 1].sum(0)
-        return MixtureStatistics(
-            counts, (unpack(sums),), torch.from_numpy(np.array(entropy - (cells * log_scale).sum())), own
-        )
+        constant = entropy - (cells * log_scale).sum()
+        if len(rows.units.logged):
+            slopes = rows.units.log_warp_slope(rows.values)
+            constant += slopes.sum() if row_weights is None else slopes @ weights
+        return MixtureStatistics(counts, (unpack(sums),), torch.from_numpy(np.array(constant)), own)
 
     return step
 

@@ -45,6 +45,8 @@ class Conditionals:
         self.label_groups = guide.supervision.label_groups(guide.model.rows)
         self.vectorised = [True] * len(self.parts)
         for group in guide.feature_groups:
+            if group.emission.no_sampler:
+                raise NoSamplerError(group.emission.no_sampler)
             if isinstance(group.emission, Student) and fills_gaps(group, self.model.rows):
                 raise NoSamplerError("it has no move for missing cells under correlated Student-t components")
         # The blocks of a sweep: a part's position, and those of its factors that are independent of each other.

@@ -27,7 +27,7 @@ from mixzoo.inference.mixture import family_of
 from mixzoo.models.base import work_per_row
 from mixzoo.models.hmrf import FieldStory
 from mixzoo.models.mixture import MixtureModel
-from mixzoo.models.student import StudentStory
+from mixzoo.models.student import StudentStory, scale_given
 from mixzoo.runtime.progress import Report
 
 # A move on whole components costs about two sweeps, so one comes after this many.
@@ -204,9 +204,8 @@ class MixtureSampler(GibbsSampler[Chains]):
         for group in self.model.feature_groups:
             if isinstance(group.emission, StudentStory):
                 own = self.model.emission_parameters(group, values)
-                shape, rate = group.emission.scale_given(
-                    group.emission.row_terms(own, *group.cells(self.model.rows))
-                )
+                terms = group.emission.row_terms(own, *group.cells(self.model.rows))
+                shape, rate = scale_given(terms, group.emission.tail_df)
                 # At level 0 the rows have no weight, and any scale will do.
                 return Gamma((power or 1) * shape[:, 0], (power or 1) * (choice * rate).sum(-1)).sample()
         return None

@@ -1,9 +1,11 @@
 """Delete, merge and split moves. Each is tried with a few iterations and kept only if the bound rises."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,12 +48,24 @@ def ascend_in_stages(
     return fit
 
 
+class Step(NamedTuple):
+    """A move that was kept, and the state after it."""
+
+    move: str
+    n_components: int
+    bound: float
+
+
 @dataclass
 class State:
     """A fit during the search, and the strength of its covariance prior."""
 
     fit: Fit[MixtureGuide]
     strength: float | None
+    steps: tuple[Step, ...] = ()  # the moves that led here
+
+    def step(self, move: str) -> Step:
+        return Step(move, self.membership.shape[1], self.bound)
 
     @property
     def bound(self) -> float:
@@ -60,8 +74,12 @@ class State:
     @cached_property
     def logits(self) -> Tensor:
         """The unnormalised log responsibilities, shape (rows, occupied components)."""
-        sizes = self.fit.stats.sizes
-        return self.fit.guide.logits(self.fit.guide.model.rows)[:, sizes > EMPTY_SIZE]
+        return self.fit.guide.logits(self.fit.guide.model.rows)[:, self.occupied]
+
+    @property
+    def occupied(self) -> np.ndarray:
+        """Whether each of the guide's components holds any rows."""
+        return self.fit.stats.sizes.numpy() > EMPTY_SIZE
 
     @cached_property
     def membership(self) -> Tensor:
@@ -80,15 +98,23 @@ class MoveSearch:
         self.points = family.embed(rows)
         self.labelled = torch.from_numpy(rows.labels >= 0)
 
-    def run(self, membership: Tensor) -> State:
-        """The best state that the moves reach from these responsibilities, shape (rows, components)."""
+    def settle(self, membership: Tensor) -> State:
+        """The state that plain ascent reaches from these responsibilities, shape (rows, components)."""
         state = self._tidy(self._try(membership, self.strengths[len(self.strengths) // 2]))
-        moves = ((self._delete, False), (self._merge, False), (self._split, True))
-        with task("Delete, merge and birth moves", MOVE_ROUNDS * len(moves)) as report:
-            for done in range(MOVE_ROUNDS):
+        return replace(state, steps=(state.step("start"),))
+
+    def adopt(self, membership: Tensor) -> State:
+        """Like `settle` in half the work, for responsibilities that a similar model has settled on."""
+        return self._with_best_strength(self._assign(membership))
+
+    def run(self, state: State, rounds: int = MOVE_ROUNDS) -> State:
+        """The best state that the moves reach from this one."""
+        moves = (("delete", self._delete, False), ("merge", self._merge, False), ("split", self._split, True))
+        with task("Delete, merge and birth moves", rounds * len(moves)) as report:
+            for done in range(rounds):
                 before = state.bound
-                for index, (move, largest_first) in enumerate(moves, 1):
-                    state = self._tidy(self._try_on_each_component(state, move, largest_first))
+                for index, (name, move, largest_first) in enumerate(moves, 1):
+                    state = self._tidy(self._try_on_each_component(state, name, move, largest_first))
                     report(done * len(moves) + index)
                 if state.bound < before + LEAST_ROUND_GAIN:
                     break
@@ -102,7 +128,7 @@ class MoveSearch:
                     return True
         return False
 
-    def _try_on_each_component(self, state: State, move: Move, largest_first: bool) -> State:
+    def _try_on_each_component(self, state: State, name: str, move: Move, largest_first: bool) -> State:
         order = state.membership.sum(0).argsort(descending=largest_first, stable=True)
         for members in state.membership.T[order]:
             # Components change places as moves are accepted, so each is found again by its rows.
@@ -110,7 +136,7 @@ class MoveSearch:
             for proposal in move(state, component):
                 trial = self._try(proposal, state.strength, state.bound)
                 if trial.bound > state.bound + LEAST_MOVE_GAIN:
-                    state = trial
+                    state = replace(trial, steps=(*state.steps, trial.step(name)))
                     break
         return state
 
@@ -127,8 +153,9 @@ class MoveSearch:
 
     def _tidy(self, state: State) -> State:
         """Drop the empty components, and choose the prior's strength on the bound."""
-        start = self._assign(state.membership)
+        return replace(self.adopt(state.membership), steps=state.steps)
 
+    def _with_best_strength(self, start: Fit[MixtureGuide]) -> State:
         def bound(strength: float | None) -> float:
             fit = self.family.with_empirical_priors(start, strength)
             fit.guide.global_step(fit.stats)

@@ -1,7 +1,7 @@
-"""The default search on a sample of the rows: moves, then discovery, then cross-validation."""
+"""The default search on a sample of partly labelled rows: moves, then discovery, then cross-validation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -22,7 +22,7 @@ from mixzoo.search.constants import (
 )
 from mixzoo.search.default.classes import ClassFit, ClassSearch, Setting
 from mixzoo.search.default.discovery import discover
-from mixzoo.search.default.moves import MoveSearch, State
+from mixzoo.search.default.moves import MoveSearch, State, Step
 from mixzoo.search.row_weights import weigh_rows
 from mixzoo.search.runner import Runner
 from mixzoo.search.starts import kmeans_start, subsample
@@ -45,8 +45,8 @@ class Plan:
     search_bounds: list[float]
     row_weights: np.ndarray | None = None
     chosen: dict[str, Any] = field(default_factory=dict)
-    clusters: Sequence[int] = ()  # what each component was started for; empty without labels
-    needs_room: bool = False  # whether the truncation kept the search from a better model
+    clusters: Sequence[int] = ()  # what each component was started for
+    steps: Sequence[Step] = ()  # the moves of the search for new classes
 
 
 def plan(family: MixtureFamily, rows: Rows, fixed: Fixed, runner: Runner) -> Plan:
@@ -54,8 +54,6 @@ def plan(family: MixtureFamily, rows: Rows, fixed: Fixed, runner: Runner) -> Pla
     states = _search_by_moves(family, sample, fixed, runner) if (sample.labels < 0).any() else []
     best = max(states, key=lambda state: round(state.bound, 6), default=None)
     bounds = [state.bound for state in states]
-    if best is not None and not rows.n_classes:
-        return Plan(best.fit.guide, bounds, needs_room=_needs_room(family, sample, best))
 
     found = torch.zeros((len(sample), 0), dtype=torch.float64) if best is None else discover(best)
     if family.weights.finite:
@@ -69,7 +67,9 @@ def plan(family: MixtureFamily, rows: Rows, fixed: Fixed, runner: Runner) -> Pla
         discovered = search.discovered if len(sample) == len(rows) else _in_new_classes(fitted, rows)
     row_weights = weigh_rows(rows.labels, setting.unlabelled_weight, discovered)
     chosen = {"unlabelled_weight": setting.unlabelled_weight, "components_per_class": setting.per_class}
-    return Plan(fitted.fit.guide, bounds, row_weights, chosen, fitted.clusters.tolist())
+    return Plan(
+        fitted.fit.guide, bounds, row_weights, chosen, fitted.clusters.tolist(), best.steps if best else ()
+    )
 
 
 def _search_by_moves(family: MixtureFamily, sample: Rows, fixed: Fixed, runner: Runner) -> list[State]:
@@ -79,16 +79,9 @@ def _search_by_moves(family: MixtureFamily, sample: Rows, fixed: Fixed, runner: 
 
     def run(restart: int) -> State:
         membership = kmeans_start(points, min(family.size, len(sample)), runner.rng(restart))(points)
-        return search.run(membership[:, membership.sum(0) > 0])
+        return search.run(search.settle(membership[:, membership.sum(0) > 0]))
 
     return list(runner.restarts(run))
-
-
-def _needs_room(family: MixtureFamily, sample: Rows, best: State) -> bool:
-    """Under finite weights the number of components is part of the model, and no truncation."""
-    if family.weights.finite or best.membership.shape[1] < family.size:
-        return False
-    return MoveSearch(replace(family, size=family.size + 1), sample, [best.strength]).birth_pays(best)
 
 
 def _candidates(fixed: Fixed, n_classes: int) -> list[Setting]:

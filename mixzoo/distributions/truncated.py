@@ -1,0 +1,76 @@
+"""A Gaussian value of which only an upper limit is known."""
+
+import math
+from functools import cached_property
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from mixzoo.distributions.expectations import LOG_2PI
+
+# In standard deviations. A limit further above the mean, or none at all, is as good as one here.
+NO_LIMIT = 30.0
+# A standardised cell is at its floor if it comes this close. Logs of equal values may differ by rounding.
+AT_LIMIT = 1e-9
+
+
+def is_censored(x: Tensor, observed: Tensor, limit: Any) -> Tensor:
+    """Whether each standardised cell lies at its column's ``limit``, which is (features,) or None."""
+    if limit is None:
+        return torch.zeros_like(observed)
+    return observed & (x <= torch.as_tensor(limit) + AT_LIMIT)
+
+
+def log_indicator(holds: Tensor) -> Tensor:
+    """0 for a row in which a condition holds for every cell, and otherwise -inf."""
+    return holds.all(-1).double().log()
+
+
+def inverse_mills_ratio(z: Tensor) -> Tensor:
+    """The standard normal's density over its distribution function."""
+    return math.sqrt(2 / math.pi) / torch.special.erfcx(z.clamp(max=NO_LIMIT) * -math.sqrt(0.5))
+
+
+class NormalBelow(TorchDistribution):
+    """Normal(loc, scale), given that the value is at most ``limit``. The limit may be infinite."""
+
+    arg_constraints: ClassVar = {"loc": constraints.real, "scale": constraints.positive}
+    support = constraints.real
+    has_rsample = True
+
+    def __init__(self, loc: Tensor, scale: Tensor, limit: Tensor) -> None:
+        self.loc, self.scale = loc, scale
+        self.z = (limit.minimum(loc + NO_LIMIT * scale) - loc) / scale
+        super().__init__(self.z.shape, validate_args=False)
+
+    @cached_property
+    def _ratio(self) -> Tensor:
+        return inverse_mills_ratio(self.z)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc - self.scale * self._ratio
+
+    @property
+    def variance(self) -> Tensor:
+        return self.scale**2 * (1 - self._ratio * (self._ratio + self.z)).clamp(min=0)
+
+    @cached_property
+    def log_mass(self) -> Tensor:
+        """The log probability that the unrestricted Gaussian lies below the limit."""
+        return torch.special.log_ndtr(self.z)
+
+    def entropy(self) -> Tensor:
+        return self.scale.log() + (1 + LOG_2PI - self.z * self._ratio) / 2 + self.log_mass
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return -(((value - self.loc) / self.scale) ** 2 + LOG_2PI) / 2 - self.scale.log() - self.log_mass
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        uniform = torch.rand(self._extended_shape(sample_shape), dtype=self.z.dtype).clamp(min=1e-16)
+        by_quantile = torch.special.ndtri(uniform * torch.special.log_ndtr(self.z.clamp(min=-NO_LIMIT)).exp())
+        # Further out the distribution function underflows, and the tail is Rayleigh's to within 1 / z^2.
+        in_far_tail = -(self.z**2 - 2 * uniform.log()).sqrt()
+        return self.loc + self.scale * by_quantile.where(self.z > -NO_LIMIT, in_far_tail).minimum(self.z)

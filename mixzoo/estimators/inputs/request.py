@@ -1,0 +1,89 @@
+"""From BayesianMixture's settings to its first design, and to the choices that they leave to the search."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixzoo.data.rows import Rows
+from mixzoo.estimators.inputs.columns import Emissions
+from mixzoo.estimators.inputs.composition import Settings, has_priors_on_columns
+from mixzoo.estimators.inputs.warps import read_floors, read_knees
+from mixzoo.search.columns import are_counts, few_valued
+from mixzoo.search.constants import LEAST_ROWS_TO_CHOOSE, MOST_DIMENSIONS, TAIL_DF, TAIL_DFS
+from mixzoo.search.design import Design
+from mixzoo.search.space import is_wide
+from mixzoo.search.unlabelled.models import Open
+
+
+def read_design(
+    settings: Settings, emissions: Emissions, rows: Rows, sample: Rows, names: list[Any], chooses: bool
+) -> tuple[Design, Open]:
+    """``chooses`` says whether the search without labels will run. No other fit chooses among models."""
+    real = np.setdiff1d(emissions.columns.where("gaussian"), emissions.noise)
+    free_covariance = settings.covariance_type == "auto" and not has_priors_on_columns(settings)
+    is_open = chooses and emissions.is_open and len(rows) >= LEAST_ROWS_TO_CHOOSE
+    is_open = is_open and (free_covariance or settings.covariance_type == "factor")
+
+    wide_counts = (
+        is_open and len(real) > MOST_DIMENSIONS and are_counts(sample, real) and are_counts(rows, real)
+    )
+    levels = {}
+    if is_open and free_covariance and not wide_counts and isinstance(settings.log, bool | None):
+        levels = few_valued(sample.values, real, rows)
+        # So many are the measurements themselves, as genotypes are, and common factors suit them better.
+        if len(levels) > MOST_DIMENSIONS or not isinstance(settings.censored, bool | None):
+            levels = {}
+    real = np.setdiff1d(real, list(levels))
+
+    knee = read_knees(settings.log, sample.values, real, names)
+    floor = read_floors(
+        is_open if settings.censored is None else settings.censored, sample.values, real, names
+    )
+    design = Design(knee, floor, levels, emissions.noise, background=bool(settings.background))
+    # Only the plain Gaussian and Student-t models work on principal components.
+    has_more = knee is not None or floor is not None or design.background or bool(design.noise)
+    asks_for_factors = settings.covariance_type == "factor" or settings.n_factors is not None
+    needs_factors = free_covariance and (chooses or has_more) and is_wide(len(real), sample, len(rows))
+    if len(real) and (asks_for_factors or needs_factors):
+        design = replace(design, factors=True, tail_df=settings.tail_df)
+    elif emissions.heavy_tails:
+        design = replace(design, tail_df=settings.tail_df or TAIL_DF)
+    design = replace(design, robust=is_open or design.factors or design.background or emissions.heavy_tails)
+    _check(design, settings)
+
+    is_plain = (
+        knee is None
+        and not design.noise
+        and settings.covariance_type == "auto"
+        and settings.n_factors is None
+    )
+    return design, Open(
+        logs=is_open and settings.log is None,
+        tails=is_open,
+        tail_dfs=(TAIL_DFS[:2] if settings.tail_df is None else (settings.tail_df,)) if is_open else (),
+        background=is_open and settings.background is None,
+        noise=is_open and is_plain,
+        counts=wide_counts
+        and is_plain
+        and isinstance(settings.censored, bool | None)
+        and not design.background,
+        n_factors=settings.n_factors is None,
+    )
+
+
+def _check(design: Design, settings: Settings) -> None:
+    if design.factors and (
+        has_priors_on_columns(settings) or settings.covariance_type not in ("auto", "factor")
+    ):
+        raise ValueError(
+            "Common factors need covariance_type='factor' or 'auto', and take no priors on the columns."
+        )
+    if design.knee is not None and (settings.mean_prior is not None or settings.covariance_prior is not None):
+        raise ValueError("mean_prior and covariance_prior are in the units of X, so they cannot go with log.")
+    is_correlated_gaussian = design.tail_df is None and settings.covariance_type not in ("diag", "spherical")
+    if design.floor is not None and not (design.factors or is_correlated_gaussian):
+        raise ValueError(
+            "Censored cells need Gaussian components with full or tied covariances, or common factors. For wild "
+            "cells beside them use background=True."
+        )

@@ -1,0 +1,176 @@
+"""Closed-form updates of the negative binomial with size factors.
+
+A cell's Poisson rate gets a Gamma factor for each component, at its optimum. A row's inverse size gets one Gamma factor
+for all components, which is the optimum under the prior's typical counts and so needs no update.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import pyro
+import torch
+from pyro.distributions import Gamma
+from torch import Tensor
+
+from mixzoo.distributions.doubles import gamma, tensor
+from mixzoo.distributions.expectations import divergence_entries, expected_log
+from mixzoo.distributions.joint import Factors
+from mixzoo.guides.emissions import Emission, Totals
+from mixzoo.guides.parts import computed_once_a_step
+from mixzoo.models.counts import SIZE_PRIOR, NegativeBinomialStory
+
+# The prior strengths among which the data choose.
+STRENGTHS = 2.0 ** torch.arange(-1, 9, dtype=torch.float64)
+# From counts that are nearly all zero or huge, to counts that are nearly Poisson.
+LEAST_SHAPE, LARGEST_SHAPE = 0.05, 200.0
+# A feature's dispersion is drawn towards the common one as if by this many rows.
+COMMON_DISPERSION_ROWS = 10.0
+
+
+class CountSums(NamedTuple):
+    """Over each component's rows, with w a row's inverse size. The shapes are (components, features)."""
+
+    count: Tensor
+    scaled_rate: Tensor  # of E[w] E[rate]
+    log_scaled_rate: Tensor  # of E[log w] + E[log rate]
+    # The dispersion is measured from these.
+    inverse_size: Tensor  # of E[w]
+    scaled: Tensor  # of E[w] x
+    scaled_square: Tensor  # of its square
+
+
+class LocalRates(NamedTuple):
+    inverse_size: Gamma  # (rows,)
+    odds: Tensor  # (rows, components, features): a cell's rate is Gamma(shape + x, 1 + odds)
+    log_rate: Tensor  # log(1 + odds)
+
+
+class NegativeBinomial(NegativeBinomialStory, Emission):
+    saved_as = "negative_binomial"
+    saved_fields = ("typical", "shape", "strength")
+    no_sampler = "it has no move for a cell's Poisson rate"
+    # Low counts say little of their rates, which therefore stay near the prior's at first.
+    settling_rounds = 3
+
+    @property
+    def converges_by_cell(self) -> bool:
+        return True
+
+    def inverse_size(self, x: Tensor, observed: Tensor) -> Gamma:
+        log_mean, _ = self.size_factor(1 / tensor(self.typical), x, observed)
+        concentration = SIZE_PRIOR + observed.double() @ tensor(self.shape)
+        return Gamma(concentration, concentration / log_mean.exp(), validate_args=False)
+
+    @computed_once_a_step
+    def local_rates(self, q: Factors, x: Tensor, observed: Tensor) -> LocalRates:
+        inverse_size = self.inverse_size(x, observed)
+        odds = inverse_size.mean[:, None, None] * (tensor(self.shape) * q["inverse_mean"].mean)
+        return LocalRates(inverse_size, odds, odds.log1p())
+
+    def expected_log_likelihood(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
+        shape = tensor(self.shape) * observed
+        log_rate = self.local_rates(q, x, observed).log_rate
+        return shape @ expected_log(q["inverse_mean"]).T - (log_rate @ (shape + x)[..., None])[..., 0]
+
+    def totals(self, q: Factors, x: Tensor, observed: Tensor, weight: Tensor) -> Totals:
+        inverse_size, odds, log_rate = self.local_rates(q, x, observed)
+        seen, w, shape = observed.double(), inverse_size.mean[:, None], tensor(self.shape)
+        concentration = shape + x
+        weighted = weight[..., None] * seen[:, None]
+        rate = weighted * concentration[:, None] / (1 + odds)
+        weighted_log_rate = weighted * log_rate
+        log_scaled = seen * (concentration.digamma() + expected_log(inverse_size)[:, None])
+        sums = CountSums(
+            weight.T @ seen,
+            torch.einsum("n,nkg->kg", w[:, 0], rate),
+            weight.T @ log_scaled - weighted_log_rate.sum(0),
+            weight.T @ (w * seen),
+            weight.T @ (w * x),
+            weight.T @ (w * x) ** 2,
+        )
+        # The Poisson's log likelihood, the rate's entropy, and the -E[log rate] of its prior.
+        of_cells = concentration + concentration.lgamma() - shape * concentration.digamma() - (x + 1).lgamma()
+        of_rows = (seen * of_cells).sum(1) - _size_cost(inverse_size)
+        constant = weight.sum(1) @ of_rows - torch.einsum("ng,nkg->", x, weighted_log_rate) - rate.sum()
+        return Totals(tuple(sums), constant)
+
+    def update(self, prior: Factors, q: Factors, count: Tensor, scaled_rate: Tensor, *_: Tensor) -> Factors:
+        before, shape = prior["inverse_mean"], tensor(self.shape)
+        after = Gamma(
+            before.concentration + shape * count, before.rate + shape * scaled_rate, validate_args=False
+        )
+        return {"inverse_mean": after}
+
+    def expected_total(self, q: Factors, sums: Sequence[Tensor]) -> Tensor:
+        own, shape, inverse_mean = CountSums(*sums), tensor(self.shape), q["inverse_mean"]
+        normaliser = shape * (shape.log() + expected_log(inverse_mean)) - shape.lgamma()
+        return (
+            own.count * normaliser + shape * (own.log_scaled_rate - inverse_mean.mean * own.scaled_rate)
+        ).sum()
+
+    def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
+        """Take the dispersions from the moments within components, and the prior's strength from the bound."""
+        own = CountSums(*sums)
+        shape = _shapes_by_moments(own)
+        concentration, rate = STRENGTHS[:, None, None], STRENGTHS[:, None, None] * tensor(self.typical)
+        after = concentration + shape * own.count
+        log_integral = after.lgamma() - after * (rate + shape * own.scaled_rate).log()
+        evidence = concentration * rate.log() - concentration.lgamma() + log_integral
+        return replace(self, shape=shape.numpy(), strength=float(STRENGTHS[evidence.sum((1, 2)).argmax()]))
+
+    def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
+        inverse_size, odds, _ = self.local_rates(q, x, observed)
+        pyro.sample(prefix + "inverse_size", inverse_size)
+        rate = Gamma(tensor(self.shape) + x, 1 + (choice[..., None] * odds).sum(-2))
+        pyro.sample(prefix + "cell_rate", rate.mask(observed).to_event(1))
+
+    def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
+        """The bound that a further row would add."""
+        inverse_size, shape = self.inverse_size(x, observed), tensor(self.shape) * observed
+        of_size = shape.sum(1) * expected_log(inverse_size) - _size_cost(inverse_size)
+        of_row = self.log_coefficient(x, observed) + shape @ tensor(self.shape).log() + of_size
+        return self.expected_log_likelihood(q, x, observed) + of_row[:, None]
+
+    def moments(self, q: Factors) -> tuple[Tensor, Tensor]:
+        """Those of a row of size 1."""
+        mean = 1 / q["inverse_mean"].mean
+        return mean, mean + mean**2 / tensor(self.shape)
+
+    def embed(self, x: Tensor, observed: Tensor) -> Tensor:
+        """The counts at size 1, on the scale on which their variance is about 1 whatever their mean."""
+        shape, typical = tensor(self.shape), tensor(self.typical)
+        scaled = (x * self.inverse_size(x, observed).mean[:, None]).where(observed, typical)
+        return 2 * shape.sqrt() * (scaled / shape).sqrt().asinh()
+
+
+def start_counts(x: Tensor, observed: Tensor) -> NegativeBinomial:
+    """The emission for these counts, with the typical counts and dispersions that they have as one component."""
+    emission = NegativeBinomial(
+        ((x.sum(0) + 0.5) / (observed.sum(0) + 0.5)).numpy(), torch.ones_like(x[0]).numpy()
+    )
+    w, seen = emission.inverse_size(x, observed).mean[:, None], observed.double()
+    count, scaled = seen.sum(0, keepdim=True), (w * x).sum(0, keepdim=True)
+    unused = torch.zeros_like(count)
+    sums = CountSums(count, unused, unused, (w * seen).sum(0)[None], scaled, (w * x).square().sum(0)[None])
+    return NegativeBinomial(((scaled + 0.5) / (count + 0.5))[0].numpy(), _shapes_by_moments(sums).numpy())
+
+
+def _size_cost(inverse_size: Gamma) -> Tensor:
+    return divergence_entries(inverse_size, gamma(SIZE_PRIOR, SIZE_PRIOR))
+
+
+def _shapes_by_moments(sums: CountSums) -> Tensor:
+    """A scaled count of mean m has the variance m E[w] + m^2 / shape."""
+    count, spare = sums.count.clamp(min=1e-9), (sums.count - 1).relu()
+    mean = sums.scaled / count
+    poisson = spare * mean * sums.inverse_size / count
+    excess = ((sums.scaled_square - mean * sums.scaled).where(spare > 0, 0.0) - poisson).sum(0)
+    square = (spare * mean**2).sum(0) + 1e-9
+    # A feature shows its dispersion as far as that, and not the Poisson noise, makes up its variance.
+    own, common = excess / square, tensor(0.1)
+    for _ in range(5):
+        rows = spare.sum(0) * (common * square / (common * square + poisson.sum(0))) ** 2
+        common = ((rows * own).sum() / (rows.sum() + 1e-9)).clamp(1 / LARGEST_SHAPE, 1 / LEAST_SHAPE)
+    dispersion = (rows * own.relu() + COMMON_DISPERSION_ROWS * common) / (rows + COMMON_DISPERSION_ROWS)
+    return (1 / dispersion).clamp(LEAST_SHAPE, LARGEST_SHAPE)

@@ -1,0 +1,1 @@
+"""The default search without labels: which model, how many components, which clusters, and how surely."""

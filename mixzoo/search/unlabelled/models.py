@@ -1,0 +1,186 @@
+"""Choosing among the models of a table by their bounds, which are all in the units of X."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import gammaln
+
+from mixzoo.search import columns, screening
+from mixzoo.search.constants import (
+    FARTHEST_PROJECTED,
+    LEAST_LOG_GAIN,
+    MODEL_MARGIN,
+    MOST_COUNT_WORK,
+    MOST_DIMENSIONS,
+    MOST_SCREENED,
+)
+from mixzoo.search.design import Design
+from mixzoo.search.factors import affordable_factors
+from mixzoo.search.space import is_wide
+from mixzoo.search.unlabelled.components import Candidate, ComponentSearch
+from mixzoo.search.unlabelled.valleys import join_components
+
+
+@dataclass(frozen=True)
+class Open:
+    """The choices that the user has left to the search."""
+
+    logs: bool = False
+    tails: bool = False  # between Gaussian and Student-t components
+    tail_dfs: tuple[float, ...] = ()  # those to try for Student-t components
+    background: bool = False
+    noise: bool = False
+    counts: bool = False  # offered only if the columns are counts
+    n_factors: bool = False
+
+
+@dataclass
+class ModelSearch:
+    components: ComponentSearch
+    real: np.ndarray  # the positions of the real-valued columns
+    n_rows: int  # of the whole table
+    open: Open
+    tried: dict[str, Candidate] = field(default_factory=dict)
+
+    def run(self, first: Design) -> Candidate:
+        if not len(first.clustered(self.real)):
+            return self._note(self.components.explored(first))
+        best = self._best_of_kind(first)
+        if self.open.noise:
+            best = self._or_with_noise_columns(best, first)
+        if self.open.counts:
+            best = self._or_as_counts(best)
+        return best
+
+    def _note(self, candidate: Candidate) -> Candidate:
+        name = candidate.design.name
+        if name not in self.tried or candidate.bound > self.tried[name].bound:
+            self.tried[name] = candidate
+        return candidate
+
+    def _better(self, plainer: Candidate, other: Candidate, cost: float = 0.0) -> Candidate:
+        return other if self._note(other).bound > plainer.bound + MODEL_MARGIN + cost else plainer
+
+    def _best_of_kind(self, design: Design) -> Candidate:
+        return self._best_with_factors(design) if design.factors else self._best_with_covariances(design)
+
+    # Logs
+
+    def _logged(self, design: Design, membership: np.ndarray | None = None) -> Design | None:
+        """The design with a log on the columns that gain by one within these groups of rows, or None if none does."""
+        at, values = design.clustered(self.real), self.components.sample.values
+        own, floor = (
+            np.asarray(values[:, at], dtype=np.float64),
+            None if design.floor is None else design.floor[at],
+        )
+        knees = columns.knees(own)
+        gains = columns.log_gains(
+            own, knees, floor, np.ones((len(own), 1)) if membership is None else membership
+        )
+        chosen = gains > LEAST_LOG_GAIN
+        # A wide table's columns are one kind of measurement, and too short to be judged one by one.
+        if design.factors and gains[knees > 0].sum() > 0 and 2 * np.count_nonzero(gains > 0) > len(at):
+            chosen = knees > 0
+        if not chosen.any() or (design.factors and 10 * chosen.sum() < len(at) > MOST_DIMENSIONS):
+            return None
+        knee = np.zeros(values.shape[1])
+        knee[at[chosen]] = knees[chosen]
+        return replace(design, knee=knee)
+
+    # Narrow tables
+
+    def _best_with_covariances(self, design: Design) -> Candidate:
+        best = self._with_best_tails(design)
+        if not self.open.logs:
+            return best
+        # First by each column's overall shape, which clusters can skew, and then by its shape within the clusters.
+        seen: list[Any] = []
+        for within_clusters in (False, True):
+            logged = self._logged(design, self._clusters(best).numpy() if within_clusters else None)
+            if logged is not None and not any(np.array_equal(logged.knee, earlier) for earlier in seen):
+                seen.append(logged.knee)
+                best = self._better(best, self._with_best_tails(logged))
+        return best
+
+    def _clusters(self, candidate: Candidate) -> torch.Tensor:
+        """The candidate's responsibilities, summed over the components of each cluster."""
+        fit = candidate.state.fit
+        clusters = join_components(fit.guide, fit.stats.sizes)[candidate.state.occupied]
+        return (
+            candidate.state.membership @ torch.from_numpy(clusters[:, None] == np.unique(clusters)).double()
+        )
+
+    def _with_best_tails(self, design: Design) -> Candidate:
+        plain = best = self._note(self.components.explored(design))
+        others = []
+        if self.open.background:
+            others.append(replace(design, background=True))
+        if design.floor is None and (self.open.tails or design.tail_df is not None):
+            others += [replace(design, tail_df=df) for df in self.open.tail_dfs if df != design.tail_df]
+        # Heavy tails and strays make a Gaussian mixture spend several components on one cluster.
+        starts = [plain.state.membership]
+        if others and (clusters := self._clusters(plain)).shape[1] < starts[0].shape[1]:
+            starts.append(clusters)
+        rivals = [self._note(self.components.fitted(other, start)) for other in others for start in starts]
+        rival = max(rivals, key=lambda candidate: candidate.bound, default=None)
+        if rival is not None and rival.bound > plain.bound - MODEL_MARGIN:
+            rival = replace(
+                self.components.improved(rival), steps=plain.steps, restart_bounds=plain.restart_bounds
+            )
+            best = self._better(plain, rival)
+        return best
+
+    # Wide tables
+
+    def _best_with_factors(self, design: Design) -> Candidate:
+        if self.open.logs and (logged := self._logged(design)) is not None:
+            # The scale of the cells weighs far more in the bound than the clusters do.
+            plain = self._note(self.components.fitted(design))
+            design = self._better(plain, self.components.fitted(logged)).design
+        best = self._note(self.components.explored(design))
+        if best.state.membership.shape[1] > 1 or not self.open.n_factors:
+            return best
+        # Clusters may lie in the rows' levels, or behind stronger factors.
+        most = min(2 * affordable_factors(self.n_rows), self.n_rows // 3, MOST_DIMENSIONS)
+        emission = best.search.family.feature_groups[0].emission
+        if getattr(emission, "level_effect", None) is None and getattr(
+            emission, "n_factors", 0
+        ) < affordable_factors(self.n_rows):
+            return best
+        second = self.components.explored(replace(design, most_factors=max(most, 1), size_factors=False))
+        return self._better(best, second) if second.state.membership.shape[1] > 1 else best
+
+    def _or_with_noise_columns(self, best: Candidate, first: Design) -> Candidate:
+        at = first.clustered(self.real)
+        if len(at) > MOST_SCREENED:
+            return best
+        x = best.search.rows.x[:, at].clamp(-FARTHEST_PROJECTED, FARTHEST_PROJECTED).numpy()
+        kept = screening.informative(x)
+        if first.floor is not None:
+            kept |= np.isfinite(first.floor[at])
+        # Columns that only the clusters show to be informative are taken in, once.
+        for _ in range(2):
+            kept = kept | screening.differ_by_component(x, best.state.membership.numpy())
+            design = replace(first, noise=tuple(at[~kept].tolist()))
+            if not 0 < 2 * kept.sum() <= len(at) or design.noise == best.design.noise:
+                break
+            design = replace(design, factors=is_wide(int(kept.sum()), self.components.sample, self.n_rows))
+            # The choice of the columns is paid for, as under a uniform prior on the sets of their size.
+            cost = gammaln(len(at) + 1) - gammaln(kept.sum() + 1) - gammaln((~kept).sum() + 1)
+            best = self._better(best, self._best_of_kind(design), 0.0 if best.design.noise else float(cost))
+            if not best.design.noise:
+                break
+        return best
+
+    def _or_as_counts(self, best: Candidate) -> Candidate:
+        design = Design(counts=True)
+        if self._better(best, counts := self.components.fitted(design, best.state.membership)) is best:
+            return best
+        counts = max(
+            replace(counts, steps=best.steps), self.components.explored(design), key=lambda each: each.bound
+        )
+        if counts.state.membership.numel() * len(self.real) <= MOST_COUNT_WORK:
+            counts = replace(counts, state=counts.search.run(counts.state, rounds=1))
+        return self._note(counts)
