@@ -13,6 +13,7 @@ from mixzoo.estimators.inputs.columns import read_columns
 from mixzoo.estimators.inputs.composition import POTENTIALS, WEIGHTS, Composer
 from mixzoo.estimators.inputs.request import read_design
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
+from mixzoo.estimators.inputs.warps import column_names
 from mixzoo.estimators.mixture import COVARIANCE_TYPES, MixtureEstimator
 from mixzoo.estimators.moments import component_moments, gaussian_parameters
 from mixzoo.estimators.streaming import StreamingEstimator
@@ -252,7 +253,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         searches = bool(self.search) and self.init is None and self.supervision == "label"
         chooses = searches and not data.rows.n_classes
         sample = subsample(data.rows, np.random.default_rng([seed, 0]))
-        names = list(X.columns if hasattr(X, "columns") else range(data.header.n_features))
+        names = column_names(X, data.header.n_features)
         design, left_open = read_design(settings, emissions, data.rows, sample, names, chooses)
         build = Composer(settings, emissions, data.rows, sample, pairs, searches)
         space, family = build(design)

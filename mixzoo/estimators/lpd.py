@@ -1,11 +1,14 @@
 """The LPD estimator."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.stats import norm
 from sklearn.utils.validation import check_is_fitted
 
+from mixzoo.data.space import Space
 from mixzoo.distributions.doubles import tensor
 from mixzoo.estimators.base import draw_seed
 from mixzoo.estimators.inputs.validation import (
@@ -15,6 +18,7 @@ from mixzoo.estimators.inputs.validation import (
     check_room,
     feature_position,
 )
+from mixzoo.estimators.inputs.warps import column_names, read_floors
 from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.inference.held_out import TEMPERATURES, Processes, log_densities
 from mixzoo.inference.lpd import LPDFamily, expected_counts, mean_proportions
@@ -22,8 +26,10 @@ from mixzoo.models.lpd import LPDModel
 from mixzoo.models.priors import check_priors
 from mixzoo.runtime.memory import check_memory
 from mixzoo.runtime.threads import serial_libraries
+from mixzoo.search.constants import PILE_SHARE
 from mixzoo.search.lpd import fit_processes
-from mixzoo.search.result import Outcome, Result
+from mixzoo.search.result import Outcome, Result, TrainingData
+from mixzoo.search.starts import subsample
 
 METHODS = ("marginalized", "vb", "ml", "map")
 
@@ -51,6 +57,9 @@ class LPD(StreamingEstimator):
         treats a count of 0 exactly, which matters once alpha is below about 0.3.
     min_variance : float, default=1e-3
         For "ml" and "map", the least variance of a process, as a share of the feature's.
+    censored : bool, float or dict, optional
+        Detection floors, at or below which a cell is known only to be that low: True to find them where cells pile up,
+        one floor for all columns, or floors by column. By default no cell is censored, and a pile draws a warning.
     n_init : int, default=4
         Restarts from k-means. The highest bound wins.
     max_iter : int, default=1000
@@ -102,6 +111,7 @@ class LPD(StreamingEstimator):
         priors: Any = None,
         expansion: str = "conditioned",
         min_variance: float = 1e-3,
+        censored: Any = None,
         n_init: int = 4,
         max_iter: int = 1000,
         tol: float = 1e-6,
@@ -117,6 +127,7 @@ class LPD(StreamingEstimator):
         self.priors = priors
         self.expansion = expansion
         self.min_variance = min_variance
+        self.censored = censored
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
@@ -140,6 +151,7 @@ class LPD(StreamingEstimator):
     def _search(self, X: Any, y: Any) -> Outcome:
         self._check_settings()
         data = self._training_data(X, y)
+        data = self._with_floors(data, column_names(X, data.header.n_features))
         rows = data.rows
         check_room(len(rows), self.n_components)
         if self.method == "marginalized":
@@ -161,6 +173,22 @@ class LPD(StreamingEstimator):
         )
         with self._running(rows, draw_seed(self.random_state)) as runner:
             return fit_processes(family, data, runner)
+
+    def _with_floors(self, data: TrainingData, names: list[Any]) -> TrainingData:
+        sample, every = subsample(data.rows, np.random.default_rng(0)).values, np.arange(data.rows.n_features)
+        floor = read_floors(True if self.censored is None else self.censored, sample, every, names)
+        if floor is None:
+            return data
+        if self.censored is None:
+            if (share := np.mean(sample <= floor)) >= PILE_SHARE:
+                warnings.warn(
+                    f"{share:.0%} of the cells are piled at the least value of their column, and a process may "
+                    "collapse onto them. Pass censored=True if that is a detection floor, or else censored=False.",
+                    stacklevel=5,
+                )
+            return data
+        units = replace(data.rows.units, floor=floor)
+        return TrainingData(data.header, Space.standardised(units), replace(data.rows, units=units))
 
     def _attributes(self, result: Result) -> dict[str, Any]:
         mean, precision, units = result.factors["mean"], result.factors["precision"], result.space.units
@@ -197,7 +225,7 @@ class LPD(StreamingEstimator):
         with serial_libraries():
             rows, result = self._rows(X), self.result_
             counts = expected_counts(result.family, result.factors, rows).numpy()
-            processes = Processes(self.means_, np.sqrt(self.variances_), self.alpha_)
+            processes = Processes(self.means_, np.sqrt(self.variances_), self.alpha_, rows.units.floor)
             estimate, error = log_densities(
                 np.asarray(rows.values), processes, counts, proposal, n_draws, result.seed
             )
@@ -207,6 +235,8 @@ class LPD(StreamingEstimator):
         blend, features = rng.dirichlet(self.alpha_, n_samples), np.arange(self.n_features_in_)
         process = (rng.random((n_samples, len(features), 1)) > blend.cumsum(1)[:, None, :-1]).sum(-1)
         values = rng.normal(self.means_[process, features], np.sqrt(self.variances_[process, features]))
+        if (floor := self.result_.space.units.floor) is not None:
+            values = np.maximum(values, floor)
         return values, self.component_cluster_[blend.argmax(1)]
 
     def density(self, feature: int | str, values: Any) -> np.ndarray:

@@ -63,6 +63,10 @@ class Guide(ABC, Generic[M, S]):
         """The global steps with fixed memberships after which the statistics of `assigned` are a fair start."""
         return 0
 
+    def settle(self, stats: S) -> None:
+        """One of the `settling_rounds`."""
+        self.global_step(stats)
+
     def local_step(self, rows: Rows) -> S:
         return self.statistics(rows, self.responsibilities(rows))
 

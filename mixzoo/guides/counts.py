@@ -20,8 +20,8 @@ from mixzoo.guides.emissions import Emission, Totals
 from mixzoo.guides.parts import computed_once_a_step
 from mixzoo.models.counts import SIZE_PRIOR, NegativeBinomialStory
 
-# The prior strengths among which the data choose.
-STRENGTHS = 2.0 ** torch.arange(-1, 9, dtype=torch.float64)
+# The typical counts come from the same rows, so under a stronger prior a single component would cost next to nothing.
+LARGEST_STRENGTH = 16.0
 # From counts that are nearly all zero or huge, to counts that are nearly Poisson.
 LEAST_SHAPE, LARGEST_SHAPE = 0.05, 200.0
 # A feature's dispersion is drawn towards the common one as if by this many rows.
@@ -50,8 +50,7 @@ class NegativeBinomial(NegativeBinomialStory, Emission):
     saved_as = "negative_binomial"
     saved_fields = ("typical", "shape", "strength")
     no_sampler = "it has no move for a cell's Poisson rate"
-    # Low counts say little of their rates, which therefore stay near the prior's at first.
-    settling_rounds = 3
+    settling_rounds = 1
 
     @property
     def converges_by_cell(self) -> bool:
@@ -109,15 +108,23 @@ class NegativeBinomial(NegativeBinomialStory, Emission):
             own.count * normaliser + shape * (own.log_scaled_rate - inverse_mean.mean * own.scaled_rate)
         ).sum()
 
-    def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
-        """Take the dispersions from the moments within components, and the prior's strength from the bound."""
+    def guess(self, sums: Sequence[Tensor]) -> Factors:
+        """By the counts' means. Low counts say little of their rates, so the updates would take long to get there."""
         own = CountSums(*sums)
-        shape = _shapes_by_moments(own)
-        concentration, rate = STRENGTHS[:, None, None], STRENGTHS[:, None, None] * tensor(self.typical)
-        after = concentration + shape * own.count
-        log_integral = after.lgamma() - after * (rate + shape * own.scaled_rate).log()
-        evidence = concentration * rate.log() - concentration.lgamma() + log_integral
-        return replace(self, shape=shape.numpy(), strength=float(STRENGTHS[evidence.sum((1, 2)).argmax()]))
+        concentration = self.strength + tensor(self.shape) * own.count
+        mean = (own.scaled + tensor(self.typical)) / (own.count + 1)
+        return {"inverse_mean": Gamma(concentration, concentration * mean, validate_args=False)}
+
+    def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
+        """Take the dispersions from the variance within components, and the prior's strength from that between them."""
+        own, typical = CountSums(*sums), tensor(self.typical)
+        shape, count = _shapes_by_moments(own), own.count.clamp(min=1e-9)
+        by_chance = (own.inverse_size / count / typical + 1 / shape) / count
+        weight = own.count.clamp(max=1) / (by_chance + 1 / LARGEST_STRENGTH) ** 2
+        between = float(
+            (weight * ((own.scaled / count / typical - 1) ** 2 - by_chance)).sum() / (weight.sum() + 1e-300)
+        )
+        return replace(self, shape=shape.numpy(), strength=1 / max(between, 1 / LARGEST_STRENGTH))
 
     def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
         inverse_size, odds, _ = self.local_rates(q, x, observed)

@@ -97,6 +97,10 @@ class Emission(EmissionStory, Derivation):
             [(total * each).sum() for total, each in zip(sums, self.coefficients(q), strict=True)]
         ).sum()
 
+    def guess(self, sums: Sequence[Tensor]) -> Factors:
+        """Any factors that start better from these sums than by their updates."""
+        return {}
+
     def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
         """Sample any latent sites that `observe` has."""
 

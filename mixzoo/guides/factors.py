@@ -48,7 +48,7 @@ class CommonFactors(FactorStory, Emission):
     saved_fields = ("scores", "n_factors", "noise", "loading_spread", "tail_df", "level_effect", "limit")
     separable = True
     no_sampler = "it has no move for a row's factor scores"
-    settling_rounds = 2
+    settling_rounds = 1
 
     scores: FullStudent
     # Where the features' factor starts. With loadings of 0, as in the prior, no row would ever get a score.

@@ -13,13 +13,16 @@ from typing import ClassVar, Self
 import pyro
 import torch
 from pyro.distributions import Categorical, Dirichlet, Gamma, Normal, constraints
+from pyro.ops.indexing import Vindex
 from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.data.statistics import Statistics
 from mixzoo.distributions.concentration import CONCENTRATION_RANGE, fit_concentration
+from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.expectations import LOG_2PI, divergence, entropy, expected_log
 from mixzoo.distributions.point import Point
+from mixzoo.distributions.truncated import NormalBelow
 from mixzoo.guides.base import Guide, Local, Term
 from mixzoo.guides.gaussian.updates import mean_given_precision, precision_given_mean
 from mixzoo.guides.gradients import GRADIENT_STEPS, take_gradient_steps
@@ -38,7 +41,7 @@ class LPDStatistics(Statistics):
     count: Tensor  # sum over rows of r
     total: Tensor  # ... of r x
     square: Tensor  # ... of r x^2
-    entropy: Tensor  # of q(z)
+    entropy: Tensor  # of q(z), and of the censored cells' values
     row_counts: Tensor  # (rows, moments, processes): how many of a row's cells each process takes; mean first
 
     def scatter(self, mean: Tensor) -> Tensor:
@@ -89,7 +92,19 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
     def expected_log_density(self, rows: Rows) -> Tensor:
         """E[log p(cell | process)], shape (rows, features, processes)."""
         constant, half_precision, mean = self.cell_density()
-        return constant - half_precision * (rows.x[..., None] - mean) ** 2
+        log_density = constant - half_precision * (rows.x[..., None] - mean) ** 2
+        if rows.units.limit is None:
+            return log_density
+        # With its value's factor at the optimum, a censored cell gets the integral of that density below the floor.
+        below = self.below_floors()
+        return (constant + below.scale.log() + LOG_2PI / 2 + below.log_mass).where(
+            rows.censored[..., None], log_density
+        )
+
+    def below_floors(self) -> NormalBelow:
+        """The factor of a censored cell's value given its process, with batch shape (features, processes)."""
+        limit = tensor(self.model.rows.units.limit).nan_to_num(neginf=0.0)[:, None]
+        return NormalBelow(self.factors["mean"].mean, self.factors["precision"].mean.rsqrt(), limit)
 
     def row_counts(self, weight: Tensor) -> Tensor:
         return weight.sum(1)[:, None]
@@ -97,8 +112,18 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
     def statistics(self, rows: Rows, local: Local) -> LPDStatistics:
         weight = local["process"] * rows.observed[..., None]
         x = rows.x[..., None]
-        moments = weight.sum(0), (weight * x).sum(0), (weight * x**2).sum(0)
-        return LPDStatistics(*moments, entropy(weight), self.row_counts(weight))
+        count, row_counts = weight.sum(0), self.row_counts(weight)
+        if rows.units.limit is None:
+            return LPDStatistics(
+                count, (weight * x).sum(0), (weight * x**2).sum(0), entropy(weight), row_counts
+            )
+        # Censored cells enter through their factors' moments. Their probabilities need no change of units.
+        exact, below = weight * ~rows.censored[..., None], self.below_floors()
+        censored = (weight - exact).sum(0)
+        total = (exact * x).sum(0) + censored * below.mean
+        square = (exact * x**2).sum(0) + censored * (below.mean**2 + below.variance)
+        of_values = (censored * (below.entropy() + rows.units.log_scale[:, None])).sum()
+        return LPDStatistics(count, total, square, entropy(weight) + of_values, row_counts)
 
     def assigned(self, rows: Rows, membership: Tensor) -> LPDStatistics:
         observed = rows.observed.double()
@@ -188,7 +213,12 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
             pyro.sample("mean", self.factors["mean"].to_event(1))
             pyro.sample("precision", self.factors["precision"].to_event(1))
             with pyro.plate("rows", len(rows), dim=-2), pyro.poutine.mask(mask=rows.observed):
-                return pyro.sample("process", Categorical(local["process"]))
+                process = pyro.sample("process", Categorical(local["process"]))
+                if rows.units.limit is not None:
+                    below = self.below_floors()
+                    loc, scale = Vindex(below.loc)[..., process], Vindex(below.scale)[..., process]
+                    pyro.sample("hidden", NormalBelow(loc, scale, rows.x).mask(rows.censored))
+                return process
 
 
 class VariationalLPD(LPDGuide):

@@ -157,6 +157,11 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
     def settling_rounds(self) -> int:
         return max(group.emission.settling_rounds for group in self.feature_groups)
 
+    def settle(self, stats: MixtureStatistics) -> None:
+        self.global_step(stats)
+        for group, sums in zip(self.feature_groups, stats.sums, strict=True):
+            self.factors |= group.prefixed(group.emission.guess(sums))
+
     def possible(self) -> Local:
         return {"component": self.supervision.restrict(self.model.rows, super().possible()["component"])}
 

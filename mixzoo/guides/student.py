@@ -25,7 +25,6 @@ from mixzoo.guides.gaussian.full import trace
 from mixzoo.guides.gaussian.normal_gamma import DiagonalGaussian
 from mixzoo.guides.gaussian.normal_wishart import FullGaussian
 from mixzoo.guides.parts import computed_once_a_step
-from mixzoo.models.gaussian import GAUSSIAN_FIELDS
 from mixzoo.models.student import (
     STUDENT_FIELDS,
     DiagonalStudentStory,
@@ -119,11 +118,7 @@ class Student(StudentStory, Emission):
         return super().embed(x.clamp(-FARTHEST_START, FARTHEST_START), observed)
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
-        normal = self.normal.tuned(strength, sums[1:])
-        return replace(self, **{name: getattr(normal, name) for name in GAUSSIAN_FIELDS})
-
-    def _gaussian_settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in GAUSSIAN_FIELDS}
+        return replace(self, **self.normal.tuned(strength, sums[1:]).gaussian_settings())
 
 
 class DiagonalStudent(Student, DiagonalStudentStory, DiagonalGaussian):
@@ -132,7 +127,7 @@ class DiagonalStudent(Student, DiagonalStudentStory, DiagonalGaussian):
 
     @cached_property
     def normal(self) -> DiagonalGaussian:
-        return DiagonalGaussian(**self._gaussian_settings())
+        return DiagonalGaussian(**self.gaussian_settings())
 
     def log_normaliser(self, q: Factors) -> Tensor:
         return ((expected_log(q["gaussian"].gamma) - LOG_2PI) / 2).expand_as(q["gaussian"].loc)
@@ -165,20 +160,24 @@ class FullStudent(Student, FullStudentStory, FullGaussian):
 
     @cached_property
     def normal(self) -> FullGaussian:
-        return FullGaussian(**self._gaussian_settings())
+        return FullGaussian(**self.gaussian_settings())
 
     def log_normaliser(self, q: Factors) -> Tensor:
         wishart = q["gaussian"].wishart
         return (wishart.expected_log_det - wishart.size * LOG_2PI) / 2
 
+    def blur(self, q: Factors) -> Tensor:
+        """What the mean's uncertainty and the noise floor add to a squared distance, shape (components,)."""
+        posterior = q["gaussian"]
+        return posterior.wishart.size / posterior.mean_precision + self.floor * trace(
+            posterior.wishart.precision
+        )
+
     @computed_once_a_step
     def expected_terms(self, q: Factors, x: Tensor, observed: Tensor) -> RowTerms:
-        posterior = q["gaussian"]
         distance, log_volume = self._distance_and_volume(q, x, observed)
-        blur = x.shape[1] / posterior.mean_precision + self.floor * trace(posterior.wishart.precision)
-        return RowTerms(
-            self.log_normaliser(q) + log_volume, distance + blur, observed.sum(1, keepdim=True).double()
-        )
+        n_cells = observed.sum(1, keepdim=True).double()
+        return RowTerms(self.log_normaliser(q) + log_volume, distance + self.blur(q), n_cells)
 
     def sums_given_scales(
         self, q: Factors, x: Tensor, observed: Tensor, weight: Tensor, scale: Tensor

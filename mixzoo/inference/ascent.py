@@ -51,7 +51,7 @@ def assigned_statistics(guide: Guide, membership: Callable[[Rows], Tensor]) -> A
 
     stats = statistics()
     for _ in range(guide.settling_rounds):
-        guide.global_step(stats)
+        guide.settle(stats)
         stats = statistics()
     return stats
 

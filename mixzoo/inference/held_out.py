@@ -4,7 +4,7 @@ import zlib
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln, log_ndtr, logsumexp
 
 # The fitted q(theta) is narrower than the posterior, so the proposal mixes it with wider versions of
 # itself. Temperature 0 is the prior, which keeps every weight bounded.
@@ -15,16 +15,19 @@ class Processes(NamedTuple):
     means: np.ndarray  # (processes, features)
     scales: np.ndarray  # (processes, features)
     alpha: np.ndarray  # (processes,)
+    floor: np.ndarray | None = None  # (features,): a cell at or below it is censored
 
 
 def log_densities(
     values: np.ndarray, processes: Processes, counts: np.ndarray, proposal: str, n_draws: int, seed: int
 ) -> np.ndarray:
     """Each row's log density and its standard error, shape (2, rows). ``counts`` is (rows, processes)."""
-    means, scales, alpha = processes
+    means, scales, alpha, floor = processes
     results = []
     for row, own_counts in zip(values, counts, strict=True):
         log_density = -(((row - means) / scales) ** 2 + np.log(2 * np.pi)) / 2 - np.log(scales)
+        if floor is not None:
+            log_density = np.where(row <= floor, log_ndtr((floor - means) / scales), log_density)
         results.append(
             _row_log_density(log_density.T[~np.isnan(row)], alpha, own_counts, proposal, n_draws, seed)
         )

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from mixzoo.data.chunks import join, map_chunks
 from mixzoo.data.rows import Rows
+from mixzoo.guides.background import WithBackground
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.draws import isolated
 from mixzoo.models.emissions import Emitted
@@ -26,6 +27,15 @@ def log_joint(guide: MixtureGuide, sizes: Tensor, rows: Rows) -> Tensor:
     for group, q in guide.emissions:
         total = total + group.emission.log_predictive(q, *group.cells(rows))
     return total
+
+
+def stray_probabilities(guide: MixtureGuide, rows: Rows) -> Tensor:
+    """The probability that each row comes from the background, shape (rows,). It is 0 in a model without one."""
+    for group, q in guide.emissions:
+        if isinstance(group.emission, WithBackground):
+            stray = group.emission.log_joint(q, *group.cells(rows)).softmax(-1)[..., 1]
+            return (guide.responsibilities(rows)["component"] * stray).sum(1)
+    return torch.zeros(len(rows), dtype=torch.float64)
 
 
 def predict_clusters(guide: MixtureGuide, sizes: Tensor, rows: Rows, ownership: np.ndarray) -> np.ndarray:

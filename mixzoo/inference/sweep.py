@@ -25,7 +25,9 @@ _KERNELS: dict[type, Callable[[Any], Step | None]] = {
 
 
 def fused_step(guide: Guide) -> Step | None:
-    """The fused twin of the guide's local step. A subclass that changes that step has none."""
+    """The fused twin of the guide's local step. A subclass that changes that step has none, nor do censored cells."""
+    if has_rows(guide.model) and guide.model.rows.units.limit is not None:
+        return None
     for family, prepare in _KERNELS.items():
         if keeps(guide, family, "local_step", "responsibilities", "statistics"):
             return prepare(guide)

@@ -29,11 +29,15 @@ def quadratic_sweep(
     group_logits: np.ndarray,
     groups: np.ndarray,
     row_weights: np.ndarray,
+    scale_shape: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The terms' sums (components, terms), the responsibilities' (groups, components), and their entropy.
 
     ``pairs`` (terms, 2) picks each term's factors among those of `_load`. A row's group picks the line of
     ``group_logits`` that is added to its logits.
+
+    With a ``scale_shape`` above 0 the components are Student-t. The terms then add up to the rate of the Gamma factor
+    of a row's scale, and are summed with the scale's mean as a further weight. The entropy includes -shape log(rate).
     """
     n_components, n_terms = coefficients.shape
     n_blocks, n_triples = -(-n_components // BLOCK), -(-n_terms // REGISTERS)
@@ -44,15 +48,23 @@ def quadratic_sweep(
     factors, share = np.zeros((1 + 2 * values.shape[1], RUN)), np.zeros((n_blocks * BLOCK, RUN))
     # Each sum is kept lane by lane until the end.
     lanes, work = np.zeros((n_triples * len(share), WIDTH)), np.zeros((TILE * WIDTH // RUN + 1, RUN))
+    rates = np.zeros_like(share)
     sums, group_counts, entropy = np.zeros(coefficients.shape), np.zeros(group_logits.shape), 0.0
     for first in range(0, len(values), RUN):
         own_groups = groups[first : first + RUN]
         size = len(own_groups)
         _load(values[first : first + size], center, inverse_scale, factors)
         _start_logits(group_logits, own_groups, share)
-        _add_logits(factors, pairs, packed, size, share, work)
+        if scale_shape:
+            rates[:] = 0.0
+            _add_logits(factors, pairs, packed, size, rates, work)
+            _add_log_rates(rates[:n_components], scale_shape, share)
+        else:
+            _add_logits(factors, pairs, packed, size, share, work)
         entropy += _normalise(share[:n_components], size, row_weights[first : first + size], work)
         _count_groups(share, own_groups, group_counts)
+        if scale_shape:
+            entropy += _weigh_by_scales(rates[:n_components], scale_shape, share, work[0])
         if _sparse(share[:n_components], size):
             _add_rows(factors, pairs, share, size, sums)
         else:
@@ -126,6 +138,26 @@ def _add_logits(
                 store(share, at + RUN, b)
                 store(share, at + 2 * RUN, c)
                 store(share, at + 3 * RUN, d)
+
+
+@kernel
+def _add_log_rates(rates: np.ndarray, shape: float, share: np.ndarray) -> None:
+    """The rows beyond a run's end have rates of 0, which become positive here."""
+    for k in range(len(rates)):
+        for row in range(RUN):
+            rates[k, row] = maximum(rates[k, row], 1e-100)
+            share[k, row] -= shape * log(rates[k, row])
+
+
+@kernel
+def _weigh_by_scales(rates: np.ndarray, shape: float, share: np.ndarray, by_row: np.ndarray) -> float:
+    """Multiply the responsibilities by the scales' means, and return their sum of -shape log(rate)."""
+    by_row[:] = 0.0
+    for k in range(len(rates)):
+        for row in range(RUN):
+            by_row[row] -= share[k, row] * shape * log(rates[k, row])
+            share[k, row] *= shape / rates[k, row]
+    return by_row.sum()
 
 
 @kernel

@@ -15,8 +15,8 @@ from mixzoo.distributions.truncated import NormalBelow, inverse_mills_ratio, is_
 from mixzoo.distributions.wishart import log_diagonal
 from mixzoo.models.student import RowTerms
 
-# The censored cells' objective is concave, and Newton's method has settled after this many steps.
-NEWTON_STEPS = 5
+# The censored cells' objective is concave, and from its start Newton's method is close after this many steps.
+NEWTON_STEPS = 3
 
 
 class FeatureTerms(NamedTuple):
@@ -57,23 +57,21 @@ def _outer(coefficients: Tensor) -> Tensor:
     return coefficients[..., None] * coefficients[..., None, :]
 
 
-def _weighted_gram(weight: Tensor, coefficients: Tensor) -> Tensor:
-    """The sum over features of weight c c', shape (..., rows, inputs, inputs)."""
-    return torch.einsum("...g,...gij->...ij", weight, _outer(coefficients))
-
-
 def gram(features: FeatureTerms, observed: Tensor) -> Tensor:
     """E[precision c c'] summed over each row's observed features, shape (..., rows or 1, inputs, inputs)."""
-    coefficients, precision, _, blur = features
+    coefficients, precision = features.coefficients, features.precision
     if observed.numpy().all():
         total = (coefficients.mT * precision[..., None, :]) @ coefficients
-        return total if blur is None else total + blur.expand(observed.shape[1], -1, -1).sum(0)
-    return _weighted_gram(observed * precision, coefficients) + _blur_by_row(features, observed)
+    else:
+        total = torch.einsum("...g,...gij->...ij", observed * precision, _outer(coefficients))
+    return total + _blur_by_row(features, observed)
 
 
 def _blur_by_row(features: FeatureTerms, observed: Tensor) -> Tensor | float:
     if features.blur is None:
         return 0.0
+    if observed.numpy().all():
+        return features.blur.expand(observed.shape[1], -1, -1).sum(0)
     if len(features.blur) == 1:
         return observed.sum(1)[:, None, None] * features.blur
     return torch.einsum("ng,gij->nij", observed.double(), features.blur)
@@ -132,27 +130,42 @@ def _tobit_inputs(
     second_moment = (torch.linalg.inv(scores.precision) + _outer(scores.mean)).mean(-3)
     first = pad(x.new_ones(1), (0, coefficients.shape[-1] - 1))
     prior = pad(torch.linalg.inv(second_moment), (1, 0, 1, 0)) + tail_df * _outer(first)
-    prior = prior + _blur_by_row(features, observed)
     n_exact, cells = (observed & ~censored).sum(1) + tail_df, x * root_precision
     whitened = coefficients * root_precision[..., None]
 
-    inputs = first.expand(*cells.shape[:-1], -1)
+    # The start is the optimum if censored cells are taken at their floors.
+    products = gram(features, observed) + prior
+    pull = torch.einsum("...g,...gi->...i", cells, whitened)
+    score_pull = pull[..., 1:] - products[..., 1:, 0]
+    scores_at_start = torch.einsum("...ij,...j->...i", torch.linalg.inv(products[..., 1:, 1:]), score_pull)
+    square = (
+        cells.square().sum(-1)
+        - 2 * pull[..., 0]
+        + products[..., 0, 0]
+        - (scores_at_start * score_pull).sum(-1)
+    )
+    inputs = pad(scores_at_start, (1, 0), value=1.0) * (n_exact / square.clamp(min=tail_df)).sqrt()[..., None]
+
+    prior = prior + _blur_by_row(features, observed)
+    is_censored_cell, is_exact, outer = censored.double(), (observed & ~censored).double(), _outer(whitened)
     for _ in range(NEWTON_STEPS):
         root_scale = inputs[..., 0]
         z = root_scale[..., None] * cells - torch.einsum("...i,...gi->...g", inputs, whitened)
-        ratio = inverse_mills_ratio(z)
+        ratio = inverse_mills_ratio(z) * is_censored_cell
         # The first and second derivatives in z of each cell's log likelihood, the second negated.
-        slope = ratio.where(censored, -z) * observed
-        weight = (ratio * (ratio + z)).clamp(0, 1).where(censored, 1.0) * observed
+        slope, weight = ratio - is_exact * z, (ratio * (ratio + z)).clamp(0, 1) + is_exact
 
-        gradient = first * ((slope * cells).sum(-1) + n_exact / root_scale)[..., None]
-        gradient = (
-            gradient - torch.einsum("...g,...gi->...i", slope, whitened) - (prior @ inputs[..., None])[..., 0]
+        weighted_cells = weight * cells
+        cross = torch.einsum("...g,...gi->...i", weighted_cells, whitened)
+        curvature = torch.einsum("...g,...gij->...ij", weight, outer) + prior
+        curvature[..., 0, :] -= cross
+        curvature[..., :, 0] -= cross
+        curvature[..., 0, 0] += (weighted_cells * cells).sum(-1) + n_exact / root_scale**2
+        gradient = -torch.einsum("...g,...gi->...i", slope, whitened) - torch.einsum(
+            "...ij,...j->...i", prior, inputs
         )
-        cross = first[:, None] * torch.einsum("...g,...gi->...i", weight * cells, whitened)[..., None, :]
-        corner = ((weight * cells**2).sum(-1) + n_exact / root_scale**2)[..., None, None] * _outer(first)
-        curvature = _weighted_gram(weight, whitened) - cross - cross.mT + corner + prior
-        step = torch.linalg.solve(curvature, gradient)
+        gradient[..., 0] += (slope * cells).sum(-1) + n_exact / root_scale
+        step = torch.linalg.solve(curvature, gradient[..., None])[..., 0]
         # The scale must stay positive.
         inputs = (
             inputs + step * (0.9 * root_scale / (-step[..., 0]).clamp(min=1e-300)).clamp(max=1)[..., None]

@@ -49,6 +49,12 @@ class GaussianStory(EmissionStory):
     # Rows count as blurred by noise of this variance. That multiplies the likelihood by a factor below 1,
     # exp(-floor trace(precision) / 2), so a bound stays a bound.
     floor: float = 0.0
+    # Whether a fit may also weaken the means' prior, for components far apart.
+    learns_mean_precision: bool = False
+
+    def gaussian_settings(self) -> dict[str, Any]:
+        """The arguments of a plain Gaussian emission with the same priors."""
+        return {name: getattr(self, name) for name in (*GAUSSIAN_FIELDS, "learns_mean_precision")}
 
     @property
     @abstractmethod

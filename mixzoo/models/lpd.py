@@ -16,6 +16,7 @@ from mixzoo.data.rows import Rows
 from mixzoo.distributions.doubles import gamma, normal
 from mixzoo.distributions.joint import Parameters
 from mixzoo.distributions.simplex import SparseDirichlet
+from mixzoo.distributions.truncated import AT_LIMIT
 from mixzoo.models.base import Model, PlacePrior, Variable
 
 
@@ -56,8 +57,19 @@ class LPDModel(Model):
                 process = pyro.sample("process", dist.Categorical(proportions))
                 mean = Vindex(parameters["mean"])[..., process]
                 precision = Vindex(parameters["precision"])[..., process]
-                pyro.sample("x", dist.Normal(mean, precision.rsqrt()), obs=self.rows.x)
+                cell = dist.Normal(mean, precision.rsqrt())
+                if self.rows.units.limit is None:
+                    pyro.sample("x", cell, obs=self.rows.x)
+                else:
+                    self.observe_above_floors(cell)
             pyro.factor("units", self.rows.log_jacobian[:, None])
+
+    def observe_above_floors(self, cell: dist.Normal) -> None:
+        """A censored cell's value is hidden, and known only to lie below its floor."""
+        x, censored = self.rows.x, self.rows.censored
+        pyro.sample("x", cell.mask(~censored), obs=x)
+        hidden = pyro.sample("hidden", cell.mask(censored))
+        pyro.factor("below_floor", ((hidden <= x + AT_LIMIT) | ~censored).double().log())
 
     def sample_parameters(self, features: pyro.plate | None = None) -> Parameters:
         gaussians = self.sample_gaussians(features)
@@ -83,6 +95,13 @@ class LPDModel(Model):
         """Sum (rows, ...) to (blocks, ...)."""
         return per_row.new_zeros((self.n_blocks, *per_row.shape[1:])).index_add(0, self.block, per_row)
 
+    def log_cell_density(self, mean: Tensor, precision: Tensor, x: Tensor, censored: Tensor) -> Tensor:
+        """The Gaussian's log density, or for a censored cell its log probability below the floor."""
+        log_density = (precision / (2 * math.pi)).log() / 2 - precision / 2 * (x - mean) ** 2
+        if self.rows.units.limit is None:
+            return log_density
+        return torch.special.log_ndtr((x - mean) * precision.sqrt()).where(censored, log_density)
+
     def log_joint(self, parameters: Parameters) -> Tensor:
         """log p(cell, process) as (..., processes, rows, features): torch is slow to reduce a short last axis."""
 
@@ -91,7 +110,7 @@ class LPDModel(Model):
             return (value if value.dim() > 2 else value[None]).movedim(-1, -3).contiguous()
 
         mean, precision, proportions = map(processes_first, ("mean", "precision", "proportions"))
-        log_density = (precision / (2 * math.pi)).log() / 2 - precision / 2 * (self.rows.x - mean) ** 2
+        log_density = self.log_cell_density(mean, precision, self.rows.x, self.rows.censored)
         return proportions.log().index_select(-2, self.block) + log_density
 
     def log_likelihood(self, parameters: Parameters) -> Tensor:
@@ -127,4 +146,4 @@ class LPDModel(Model):
         proportions = parameters["proportions"][..., self.block, :, :]
         process = dist.Categorical(proportions.expand(-1, -1, self.rows.n_features, -1)).sample()
         mean, precision = (Vindex(parameters[name])[..., process] for name in ("mean", "precision"))
-        return self.rows.units.restore(torch.normal(mean, precision.rsqrt()))
+        return self.rows.units.record(torch.normal(mean, precision.rsqrt()))

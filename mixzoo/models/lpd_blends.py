@@ -5,7 +5,6 @@ breaking a Gauss-Jacobi rule with (G + 1) / 2 nodes for each stick integrates it
 mode for every way in which a borderline row can fall.
 """
 
-import math
 from typing import ClassVar
 
 import numpy as np
@@ -80,9 +79,9 @@ class IntegratedBlends(Model):
         Also the log of that largest one. A missing cell has density 1 under all.
         """
         mean, precision = parameters["mean"], parameters["precision"]
-        log_density = (precision / (2 * math.pi)).log() / 2 - precision / 2 * (
-            self.rows.x[..., None] - mean
-        ) ** 2
+        log_density = self.full.log_cell_density(
+            mean, precision, self.rows.x[..., None], self.rows.censored[..., None]
+        )
         log_density = log_density * self.rows.observed[..., None]
         peak = log_density.detach().amax(-1)
         return (log_density - peak[..., None]).exp(), peak

@@ -36,6 +36,8 @@ TABLE_2 = {
     "iris": ((824, 36), (825, 35), (828, 41), (872, 37), (910, 43), (920, 38)),
     "digits": ((751, 68), (758, 69), (772, 78), (736, 46), (747, 45), (755, 45)),
 }
+# Over a quarter of the pooled digits' cells are 0. They are fitted as they are, and with those censored.
+CENSORED = "digits, censored"
 TABLE_3 = {
     "leukemia_yeoh": ((786, 65), (782, 61), (798, 62), (838, 53), (846, 49), (851, 48)),
     "lung_bhattacharjee": ((578, 30), (583, 33), (599, 41), (660, 33), (665, 32), (670, 39)),
@@ -50,7 +52,7 @@ def _draw_rows(data: Data, rng: np.random.Generator) -> Data:
         return leukemia_subset(data, rng)
     if data.name == "letter_ij":
         return data.take(rng.permutation(len(data.X))[:150])
-    if data.name == "digits":
+    if data.name in ("digits", CENSORED):
         data = data.take(rng.permutation(np.flatnonzero(np.isin(data.truth, (3, 6, 8))))[:174])
         return data._replace(X=data.X.reshape(-1, 4, 2, 4, 2).sum((2, 4)).reshape(-1, 16))
     return data
@@ -59,13 +61,16 @@ def _draw_rows(data: Data, rng: np.random.Generator) -> Data:
 def _score_methods(data: Data, seed: int) -> Iterator[Record]:
     rng = np.random.default_rng(seed)
     data = _draw_rows(data, rng)
-    X, size = scale(data.X), len(np.unique(data.truth))
+    is_censored = data.name == CENSORED
+    X, size = data.X if is_censored else scale(data.X), len(np.unique(data.truth))
     test, train = np.split(rng.permutation(len(X)), [len(X) // 3])
     estimators: dict[str, Any] = {
         "k-means": ConstrainedKMeans(size, supervision="must_link", n_init=1, random_state=seed),
-        "lpd": LPD(size, "ml", n_init=1, random_state=seed),
+        "lpd": LPD(size, "ml", censored=0.0 if is_censored else False, n_init=1, random_state=seed),
     }
     for method, (kind, percent) in METHODS.items():
+        if is_censored and kind != "lpd":
+            continue
         y = np.where(np.arange(len(train)) < len(X) * percent // 100, data.truth[train], -1)
         score = balanced_rand_index(data.truth[test], estimators[kind].fit(X[train], y).predict(X[test]))
         yield {"data": data.name, "method": method, "seed": seed, "score": score}
@@ -74,11 +79,14 @@ def _score_methods(data: Data, seed: int) -> Iterator[Record]:
 def _table(number: int, published: dict, in_paper: int, study: Study) -> Iterator[Finding]:
     if not (sets := study.load(published)):
         return
+    sets += [data._replace(name=CENSORED) for data in sets if data.name == "digits"]
     title, seeds = f"Table {number}", study.seeds(in_paper)
     trials = study.run(title, _score_methods, product(sets, seeds))
     rows = []
     for (name, method), scores in trials.groupby(["data", "method"], sort=False)["score"]:
-        mean, sd = np.array(published[name][list(METHODS).index(method)]) / 1000
+        mean, sd = (
+            np.array(published["digits" if name == CENSORED else name][list(METHODS).index(method)]) / 1000
+        )
         difference = scores.mean() - mean
         rows.append(
             (name, method, mean, sd, scores.mean(), scores.std(), difference, verdict(difference, sd))
@@ -100,11 +108,11 @@ def _table(number: int, published: dict, in_paper: int, study: Study) -> Iterato
 
 
 def _draw_table(table: pd.DataFrame, figure: Figure) -> None:
-    at = np.arange(len(METHODS))
     for ax, _, own in panels_by_data(figure, table, 2):
+        at = np.arange(len(own))
         ax.errorbar(at - 0.12, own["published"], own["its sd"], fmt="s", color=MUTED, label="published")
         ax.errorbar(at + 0.12, own["ours"], own["our sd"].fillna(0), fmt="o", color=colour(0), label="mixzoo")
-        ax.set_xticks(at, [name.replace(" ", "\n") for name in METHODS])
+        ax.set_xticks(at, [name.replace(" ", "\n") for name in own["method"]])
         ax.set_ylabel("balanced Rand index")
         ax.grid(axis="y", color=FAINT)
     legend_below(figure)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,9 @@ from mixzoo.papers.study import Data, Paper, Record, Study
 from mixzoo.report.style import INK, colour
 
 SETS = ("wine", "lung_garber", "leukemia_yeoh")
-# Many cells of this version of the leukemia set sit at a floor of 0. The genes that never do make a fourth set.
-UNFLOORED = "leukemia, no floor"
-PEAKS = {"wine": 3, "lung_garber": 7, "leukemia_yeoh": 6, UNFLOORED: 6}
+# Many cells of this version of the leukemia set sit at a floor of 0. It is fitted as it is, and with those censored.
+CENSORED = "leukemia, censored"
+PEAKS = {"wine": 3, "lung_garber": 7, "leukemia_yeoh": 6, CENSORED: 6}
 SIZES = range(2, 10)
 # The iterations after which the exact bound is taken.
 MARKS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 40, 50)
@@ -37,18 +38,22 @@ def _sets(study: Study) -> list[Data]:
     sets = []
     for data in study.load(SETS):
         if data.name == "leukemia_yeoh":
-            unfloored = data._replace(name=UNFLOORED, X=data.X[:, data.X.min(0) > 0])
-            sets += [
-                leukemia_subset(each, np.random.default_rng(0)) for each in (data, unfloored) if each.X.size
-            ]
+            subset = leukemia_subset(data, np.random.default_rng(0))
+            sets += [subset, subset._replace(name=CENSORED)]
         else:
             sets.append(data)
-    return [data._replace(X=scale(data.X)) for data in sets]
+    return [data if data.name == CENSORED else data._replace(X=scale(data.X)) for data in sets]
+
+
+def _lpd(data: Data, size: int, method: str = "marginalized", **settings: Any) -> LPD:
+    return LPD(size, method, censored=0.0 if data.name == CENSORED else False, **settings)
 
 
 def _trace_bounds(data: Data, seed: int) -> Iterator[Record]:
     for method in ("marginalized", "vb"):
-        estimator = LPD(PEAKS[data.name], method, alpha=1.0, n_init=1, max_iter=1, tol=0, random_state=seed)
+        estimator = _lpd(
+            data, PEAKS[data.name], method, alpha=1.0, n_init=1, max_iter=1, tol=0, random_state=seed
+        )
         fit = estimator.fit_guide(data.X, None).fit
         for iteration in MARKS:
             fit = ascend(fit, iteration, 0)
@@ -88,8 +93,9 @@ def top_row(study: Study) -> Iterator[Finding]:
         f"The exact bound after {MARKS[-1]} iterations at alpha 1, over {len(seeds)} starts that both methods share. "
         "The paper gives no figures, and shows the marginalized bound above the other on all three sets."
     )
-    if UNFLOORED in set(table["data"]):
-        method += " 'No floor' has only the genes that never sit at this version's floor of 0."
+    if CENSORED in set(table["data"]):
+        method += " Under 'censored', a cell at this version's floor of 0 is known only to be that low."
+        method += " That bound is of the unscaled values."
     caption = "The mean bound, with one standard deviation either side."
     plot = Plot(
         "top-row", caption, 0.6 + 2.3 * -(-len(sets) // 2), partial(_draw_curves, trials, "iteration")
@@ -106,7 +112,7 @@ def _draw_curves(trials: pd.DataFrame, across: str, figure: Figure) -> None:
 
 
 def _score_size(data: Data, method: str, size: int, seed: int) -> Iterator[Record]:
-    estimator = LPD(size, alpha=ALPHAS[method], n_init=1, tol=1e-5, random_state=seed)
+    estimator = _lpd(data, size, alpha=ALPHAS[method], n_init=1, tol=1e-5, random_state=seed)
     fit = estimator.fit_guide(data.X, None).fit
     assert isinstance(fit.guide, MarginalizedLPD)
     yield {
@@ -164,7 +170,9 @@ def bottom_row(study: Study) -> Iterator[Finding]:
     if not (sets := _sets(study)):
         return
     n_init = len(study.seeds(20))
-    fits = [LPD(PEAKS[data.name], n_init=n_init, tol=1e-5, random_state=0).fit(data.X) for data in sets]
+    fits = [
+        _lpd(data, PEAKS[data.name], n_init=n_init, tol=1e-5, random_state=0).fit(data.X) for data in sets
+    ]
     rows = [
         (
             data.name,

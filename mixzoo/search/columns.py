@@ -1,11 +1,15 @@
 """What a column's own values say about how to model it. ``values`` is a sample of rows, with NaN where missing."""
 
 import numpy as np
+import torch
 
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
 from mixzoo.data.scaling import wild_cells
+from mixzoo.distributions.truncated import NormalBelow
 from mixzoo.search.constants import (
+    KNEE_COLUMNS,
+    KNEE_QUANTILES,
     LEAST_PILE,
     MOST_LEVELS,
     MOST_NEGATIVE,
@@ -13,6 +17,8 @@ from mixzoo.search.constants import (
     PILE_SHARE,
     ROWS_PER_LEVEL,
 )
+
+TOBIT_ITERATIONS = 40
 
 
 def few_valued(values: np.ndarray, columns: np.ndarray, whole: Rows) -> dict[int, np.ndarray]:
@@ -111,6 +117,34 @@ def log_gains(
     log_slope = -np.log(np.hypot(np.where(counted, plain, 0), 1)).sum(0)
     gains[usable] = log_likelihood(logged) + log_slope - log_likelihood(plain)
     return gains
+
+
+def common_knee(values: np.ndarray, knee: np.ndarray, floor: np.ndarray) -> float:
+    """The least knee for all columns under which they are most like censored Gaussians.
+
+    Cells near a floor are mostly additive noise, which a plain log would stretch (Rocke and Durbin 2001).
+    """
+    some = np.flatnonzero(knee > 0)
+    some = some[:: -(-len(some) // KNEE_COLUMNS)]
+    cells, knee, floor = values[:, some], knee[some], floor[some]
+    exact, censored = cells > floor, torch.from_numpy(cells <= floor)
+    observed = torch.from_numpy(~np.isnan(cells))
+
+    def log_likelihood(least: float) -> float:
+        own = np.maximum(knee, least)
+        x = torch.from_numpy(np.nan_to_num(np.arcsinh(np.maximum(cells, floor) / own)))
+        count, filled, square = observed.sum(0), x, x**2
+        # EM for each column's mean and variance.
+        for _ in range(TOBIT_ITERATIONS):
+            mean = filled.sum(0) / count
+            scale = (square.sum(0) / count - mean**2).clamp(min=1e-12).sqrt()
+            below = NormalBelow(mean, scale, x.where(censored, torch.inf).amin(0))
+            filled = below.mean.where(censored, x)
+            square = filled**2 + below.variance * censored
+        densities = torch.distributions.Normal(mean, scale).log_prob(x).numpy() - np.log(np.hypot(cells, own))
+        return float(densities[exact].sum() + censored.sum(0).double() @ below.log_mass)
+
+    return max([0.0, *np.quantile(cells[exact], KNEE_QUANTILES)], key=log_likelihood)
 
 
 def squared_steps(values: np.ndarray) -> np.ndarray:

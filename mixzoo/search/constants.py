@@ -33,6 +33,9 @@ NOISE_FLOOR = 0.004
 FIRST_COMPONENTS = 10
 # A truncation that is left to the search grows no further.
 MOST_COMPONENTS = 128
+# In so few dimensions many close clusters look like one even spread until each has a component. So the starts keep
+# growing without a gain, while each component has this many rows.
+LATTICE_DIMENSIONS, LATTICE_ROWS = 3, 20
 # A full covariance needs about this many rows for each dimension, within these limits. A wider table gets common
 # factors, or with labels that many principal components.
 ROWS_PER_DIMENSION = 10
@@ -56,10 +59,15 @@ ROUNDING_BLUR = 1 / 6
 LEAST_LOG_GAIN = 2.0
 # A column whose negative values reach further than this share of its positive ones is not on a ratio scale.
 MOST_NEGATIVE = 0.1
+# In a wide table with floors the knee is the best of these quantiles of the cells above them, judged on
+# this many columns.
+KNEE_QUANTILES, KNEE_COLUMNS = (0.0, 0.1, 0.25, 0.5, 0.75), 200
 # The chance that a table of pure noise has a column which looks informative.
 SCREENING_LEVEL = 0.01
 # Two halves explain 0.64 of a Gaussian column's variance and 0.75 of a uniform one's. Above this it has two modes.
 TWO_MODES = 0.78
+# Fewer columns of noise do no harm, and one of them may be where a rare cluster shows.
+LEAST_NOISE_COLUMNS = 10
 # Screening compares every pair of columns, which beyond this many takes longer than the fit.
 MOST_SCREENED = 5000
 
@@ -72,10 +80,10 @@ FACTORS_PER_ROOT_ROW = 0.8
 # about half a percent.
 FACTOR_MARGIN = 2.5
 # The iterations of one component that fit the first loadings.
-PILOT_ITERATIONS = 12
-# The strengths of the prior that draws the scores' covariances towards a sphere. Under stronger ones a long cluster
-# would be cut into round pieces.
-FACTOR_STRENGTHS = (1.0, 2.0, 4.0)
+PILOT_ITERATIONS = 6
+# The strength of the prior that draws the scores' covariances towards a sphere. It would cut one long cluster into
+# round pieces, so the pieces must also beat a single component under the weak prior.
+FACTOR_STRENGTH, WEAK_FACTOR_STRENGTH = 4.0, 1.0
 
 # Choosing a model without labels
 
@@ -85,13 +93,13 @@ TAIL_DF, TAIL_DFS = 4.0, (4.0, 10.0, 30.0, 100.0)
 MODEL_MARGIN = 3.0
 # A smaller table says nothing of its columns' kinds or tails.
 LEAST_ROWS_TO_CHOOSE = 6
-# Rows x features x components. On more, counts are searched only through their principal components.
-MOST_COUNT_WORK = 4_000_000
 
 # Births from the worst-explained rows
 
 # How many such rows are looked at, and how many of them are tried in turn as the centre of a new component.
 WORST_ROWS, BIRTH_SEEDS = 200, 4
+# The iterations of each trial, in stages as for a move.
+BIRTH_STAGES = (3, 4)
 # Fewer rows are outliers and no cluster.
 LEAST_BIRTH = 5
 
@@ -100,6 +108,12 @@ LEAST_BIRTH = 5
 # Two groups of components are one cluster unless the density between them falls below this share of the lower peak.
 # Between two equal Gaussians it does so from 2.9 standard deviations apart.
 VALLEY = 0.7
+# A group with fewer rows than dimensions is part of a cluster this many times its size, if it lies no further out than
+# that cluster's own rows would at this level. Any cloud has such a handful in some direction.
+SATELLITE_RATIO, SATELLITE_LEVEL = 4.0, 0.01
+# The rows near a saddle and a peak are counted within this many standard deviations, and beside this many rows that
+# agree with the model.
+RIDGE_WINDOW, RIDGE_PRIOR_ROWS = 0.4, 5.0
 # The points at which the density is looked at between two components.
 RIDGE_POINTS = 21
 
@@ -131,6 +145,8 @@ MOVE_ROUNDS, LEAST_ROUND_GAIN = 3, 1.0
 LEAST_MOVE_GAIN = 0.01
 # The iterations that a move gets, in stages between which the empirical priors are taken afresh.
 MOVE_STAGES = (3, 6, 11)
+# The same for judging a model of a wide table, which starts from what a quicker one has settled on.
+COSTLY_STAGES = (2, 3)
 # In nats for each row. A trial has only to rank a move, so it stops well before the final fit would.
 TRIAL_TOLERANCE = 1e-4
 # A component with less is dropped.

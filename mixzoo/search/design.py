@@ -22,7 +22,6 @@ class Design:
     counts: bool = False  # whether the other columns are negative binomial
     factors: bool = False  # whether they have common factors
     most_factors: int | None = None  # in place of the limit that the number of rows sets
-    size_factors: bool = True  # whether, under common factors, each row of a logged table has its own level
     tail_df: float | None = (
         None  # None for Gaussian components, and under common factors for the best fitting
     )

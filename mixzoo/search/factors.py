@@ -87,14 +87,13 @@ def start_factors(
     n_factors: int | None,
     most: int,
     tail_df: float | None,
-    size_factors: bool,
 ) -> CommonFactors:
     """The emission for these columns, with loadings that one component has fitted to the sample.
 
     Without ``n_factors`` it has as many as stand above noise, from 1 to ``most``.
     """
     x, level_effect = sample.x.clamp(-FARTHEST_PROJECTED, FARTHEST_PROJECTED).numpy(), None
-    if size_factors and 2 * len(sample.units.logged) > sample.n_features > MOST_DIMENSIONS:
+    if 2 * len(sample.units.logged) > sample.n_features > MOST_DIMENSIONS:
         level_effect, levels = _levels(sample, x)
         x = x - np.outer(levels, level_effect) * sample.observed.numpy()
     basis, variances, n_significant = principal_directions(x, n_factors or most)

@@ -41,6 +41,8 @@ def exact_evidence(guide: Guide) -> float:
     model = guide.fitted_model()
     if isinstance(model, RecordedModel):
         raise NotEnumerableError("A MeanField has no enumeration. Use method='annealed'.")
+    if has_rows(model) and model.rows.units.limit is not None:
+        raise NotEnumerableError("Censored cells leave no closed form. Use method='annealed'.")
     if isinstance(model, LPDModel):
         total = _lpd(model)
     elif isinstance(model, MixtureModel) and isinstance(

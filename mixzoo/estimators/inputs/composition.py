@@ -27,6 +27,7 @@ from mixzoo.guides.student import DiagonalStudent, FullStudent
 from mixzoo.guides.supervision import LabelFeature, Supervision
 from mixzoo.guides.weights import DirichletProcess, DirichletWeights, PitmanYor, Weights
 from mixzoo.inference.mixture import MixtureFamily
+from mixzoo.models.factors import NOISE_DF
 from mixzoo.models.hmrf import link_groups
 from mixzoo.models.mixture import FeatureGroup
 from mixzoo.search.constants import (
@@ -149,7 +150,8 @@ def make_feature_groups(
     if len(at := columns.where("negative_binomial")):
         found["counts"] = start_counts(sample.x[:, at], sample.observed[:, at]), at
     if design.noise:
-        found["noise"] = Noise(), np.array(design.noise)
+        # The priors are those that common factors give a column, so that the two models differ in nothing else.
+        found["noise"] = Noise(mean_precision=1.0, strength=NOISE_DF / 3), np.array(design.noise)
     if len(at := columns.where("poisson")):
         # The prior's mean is the column's, so that it is as weak for counts of thousands as of units.
         mean = (sample.x[:, at].sum(0) + 1) / (sample.observed[:, at].sum(0) + 1)
@@ -187,7 +189,7 @@ def make_factors(settings: Settings, design: Design, sample: Rows) -> Emission:
         adaptive=True,
         learns_mean_precision=settings.mean_precision_prior is None,
     )
-    emission = start_factors(sample, scores, settings.n_factors, most, design.tail_df, design.size_factors)
+    emission = start_factors(sample, scores, settings.n_factors, most, design.tail_df)
     return replace(emission, scores=replace(scores, **_given_strength(settings, emission.n_factors)))
 
 
@@ -215,6 +217,9 @@ def make_gaussian(settings: Settings, design: Design, units: Units) -> Emission:
     options: dict[str, Any] = {
         "shared": kind in ("tied", "spherical"),
         "mean_precision": settings.mean_precision_prior or MEAN_PRECISION,
+        "learns_mean_precision": design.robust
+        and settings.mean_precision_prior is None
+        and settings.mean_prior is None,
         **_given_strength(settings, dimensions),
     }
     if settings.mean_prior is not None:

@@ -10,6 +10,11 @@ from mixzoo.estimators.inputs.columns import position_of
 from mixzoo.search.columns import knees, piled_floors
 
 
+def column_names(X: Any, n_features: int) -> list[Any]:
+    """The labels by which settings may name the columns. Positions serve for any table."""
+    return list(X.columns if hasattr(X, "columns") else range(n_features))
+
+
 def read_knees(setting: Any, sample: np.ndarray, real: np.ndarray, names: list[Any]) -> np.ndarray | None:
     """``setting`` is True for all the columns ``real``, or a list of some. None and False ask for no log."""
     if setting is None or isinstance(setting, bool | np.bool_):
@@ -49,7 +54,5 @@ def read_floors(setting: Any, sample: np.ndarray, real: np.ndarray, names: list[
 def _positions(setting: str, keys: Any, real: np.ndarray, names: list[Any]) -> np.ndarray:
     positions = np.array([position_of(setting, key, names) for key in keys], dtype=int)
     for position in np.setdiff1d(positions, real):
-        raise ValueError(
-            f"{setting} names the column {names[position]!r}, which is not a real-valued one of the clusters."
-        )
+        raise ValueError(f"{setting} names the column {names[position]!r}, which is not real-valued.")
     return positions

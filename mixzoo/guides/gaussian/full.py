@@ -21,7 +21,10 @@ from mixzoo.distributions.missing import Gaps
 from mixzoo.distributions.wishart import WishartRoot
 from mixzoo.guides.emissions import Emission, Shapes, Totals
 from mixzoo.guides.gaussian.diagonal import LEAST_VARIANCE
-from mixzoo.models.gaussian import FullGaussianStory
+from mixzoo.models.gaussian import FullGaussianStory, GaussianStory
+
+# In rows. It keeps the mean of an empty component at 0.
+LEAST_COUNT = 1e-9
 
 
 def outer(left: Tensor, right: Tensor) -> Tensor:
@@ -126,7 +129,17 @@ class FullCovariance(FullGaussianStory, Emission):
             return self
         count, total, square = sums
         size, identity = total.shape[1], torch.eye(total.shape[1], dtype=total.dtype)
-        scatter = square.sum(0) - (total.T / (count + self.mean_precision)) @ total
-        scatter = scatter + max(self.floor, LEAST_VARIANCE) * count.sum() * identity
+        # A prior that is about to be learned must not count its old pull on the means as scatter.
+        means = (
+            total / (count + (LEAST_COUNT if self.learns_mean_precision else self.mean_precision))[:, None]
+        )
+        scatter = square.sum(0) - means.T @ total + max(self.floor, LEAST_VARIANCE) * count.sum() * identity
         covariance = (scatter + trace(scatter) / count.sum() * identity) / (count.sum() + size)
-        return replace(self, covariance=(covariance + covariance.T) / 2, strength=strength or self.strength)
+        tuned = replace(self, covariance=(covariance + covariance.T) / 2, strength=strength or self.strength)
+        if not self.learns_mean_precision:
+            return tuned
+        occupied = count.clamp(max=1.0)
+        spread = float(
+            occupied @ (torch.linalg.solve(covariance, means.T).T * means).mean(1) / occupied.sum()
+        )
+        return replace(tuned, mean_precision=1 / max(spread, 1 / GaussianStory.mean_precision))

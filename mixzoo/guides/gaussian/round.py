@@ -5,7 +5,7 @@ clusters than within them.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -19,15 +19,12 @@ from mixzoo.models.gaussian import GAUSSIAN_FIELDS
 from mixzoo.models.student import STUDENT_FIELDS
 
 # In rows. A learned prior of the means is never stronger, or one component's would shrink to a point.
-LARGEST_MEAN_PRECISION = 0.3
+LARGEST_MEAN_PRECISION = 0.1
 
 
-@dataclass
 class RoundGaussian(FullGaussian):
     saved_as = "round_gaussian"
-    saved_fields = (*GAUSSIAN_FIELDS, "learns_mean_precision")
-
-    learns_mean_precision: bool = True
+    saved_fields = GAUSSIAN_FIELDS
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
         """Take the sphere's size from the variance within components, and the means' prior from that between them."""
@@ -43,13 +40,10 @@ class RoundGaussian(FullGaussian):
         return replace(tuned, mean_precision=variance / max(between, variance / LARGEST_MEAN_PRECISION))
 
 
-@dataclass
 class RoundStudent(FullStudent):
     saved_as = "round_student"
-    saved_fields = (*STUDENT_FIELDS, "learns_mean_precision")
-
-    learns_mean_precision: bool = True
+    saved_fields = STUDENT_FIELDS
 
     @cached_property
     def normal(self) -> RoundGaussian:
-        return RoundGaussian(**self._gaussian_settings(), learns_mean_precision=self.learns_mean_precision)
+        return RoundGaussian(**self.gaussian_settings())

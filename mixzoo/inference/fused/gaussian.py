@@ -1,10 +1,12 @@
-"""The fused local step of a Gaussian mixture.
+"""The fused local step of a Gaussian or Student-t mixture.
 
 An expected log density is linear in 1, x and the products of x. This module lays the coefficients of those terms
 out for the kernel, and reads the sufficient statistics from their sums.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -12,9 +14,11 @@ import torch
 from torch import Tensor
 
 from mixzoo.data.rows import Rows
+from mixzoo.distributions.joint import Factors
 from mixzoo.guides.gaussian.diagonal import DiagonalCovariance
 from mixzoo.guides.gaussian.full import FullCovariance
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
+from mixzoo.guides.student import FullStudent
 from mixzoo.inference.fused.arguments import array, doubles, keeps
 from mixzoo.kernels.quadratic import quadratic_sweep
 
@@ -24,27 +28,32 @@ PRODUCTS, SQUARES, SQUARES_WITH_GAPS = range(3)
 # Past this many features the products outgrow the cache, and torch's batched matrix products do as well.
 MOST_PRODUCTS = 128
 
+# The methods that the kernel stands in for under Student-t components.
+STUDENT_STEP = ("expected_log_likelihood", "expected_terms", "sums_given_scales", "totals")
+
 Sums = tuple[Tensor, ...]
 
 
 def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | None:
     (group, q), *others = guide.emissions
     emission, whole = group.emission, guide.model.rows
-    if others or whole.units.limit is not None:
+    if others:
         return None
-    if keeps(emission, DiagonalCovariance, "statistics", "expected_log_likelihood", "totals"):
+    supervision, row_weights, shared = guide.supervision, guide.model.row_weights, guide.group_logits()
+    fits_products, scales = whole.complete and whole.n_features <= MOST_PRODUCTS, None
+    if fits_products and keeps(emission, FullStudent, *STUDENT_STEP):
+        assert isinstance(emission, FullStudent)
+        scales = _RowScales(emission, whole.n_features)
+        terms, (coefficients, unpack) = PRODUCTS, _products(*scales.rates(q), emission.pool)
+        shared = shared + emission.log_normaliser(q)
+    elif keeps(emission, DiagonalCovariance, "statistics", "expected_log_likelihood", "totals"):
         terms = SQUARES if whole.complete else SQUARES_WITH_GAPS
         coefficients, unpack = _squares(emission.coefficients(q), terms)
-    elif (
-        keeps(emission, FullCovariance, "expected_log_likelihood", "totals")
-        and whole.complete
-        and whole.n_features <= MOST_PRODUCTS
-    ):
+    elif fits_products and keeps(emission, FullCovariance, "expected_log_likelihood", "totals"):
         assert isinstance(emission, FullCovariance)
         terms, (coefficients, unpack) = PRODUCTS, _products(*emission.expectations(q), emission.pool)
     else:
         return None
-    supervision, row_weights, shared = guide.supervision, guide.model.row_weights, guide.group_logits()
     links = guide.links
     center, inverse_scale = array(whole.units.center), array(1 / whole.units.scale)
     log_scale = np.log(whole.units.scale)
@@ -67,6 +76,7 @@ def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
             array(group_logits),
             array(groups),
             weights,
+            0.0 if scales is None else scales.shape,
         )
         counts, own = (
             torch.from_numpy(group_counts[: len(shared)]),
@@ -74,14 +84,40 @@ def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | 
         )
         if len(linked):
             counts = counts.index_add(0, linked_groups, own)
-        cells = sums[:, : len(log_scale) if terms == SQUARES_WITH_GAPS else 1].sum(0)
+        totals, cells = unpack(sums), sums[:, : len(log_scale) if terms == SQUARES_WITH_GAPS else 1].sum(0)
+        if scales is not None:
+            totals, cells = (counts.sum(0), *totals), float(counts.sum())
+            entropy += scales.constant(cells, sums[:, 0].sum())
         constant = entropy - (cells * log_scale).sum()
         if len(rows.units.logged):
             slopes = rows.units.log_warp_slope(rows.values)
             constant += slopes.sum() if row_weights is None else slopes @ weights
-        return MixtureStatistics(counts, (unpack(sums),), torch.from_numpy(np.array(constant)), own)
+        return MixtureStatistics(counts, (totals,), torch.from_numpy(np.array(constant)), own)
 
     return step
+
+
+@dataclass(frozen=True)
+class _RowScales:
+    """What the Gamma factors of the rows' scales add to a Gaussian step, where every row has ``size`` cells."""
+
+    emission: FullStudent
+    size: int
+
+    @property
+    def shape(self) -> float:
+        return (self.emission.tail_df + self.size) / 2
+
+    def rates(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
+        """A factor's rate, in the form of `FullCovariance.expectations`."""
+        _, precision, mean = self.emission.expectations(q)
+        return (self.emission.tail_df + self.emission.blur(q)) / 2, -precision, mean
+
+    def constant(self, count: float, scaled_count: float) -> float:
+        """Their terms of the bound, but for those of the rates' logarithms, which the kernel adds."""
+        half = self.emission.tail_df / 2
+        each = math.lgamma(self.shape) + self.shape + half * math.log(half) - math.lgamma(half)
+        return count * each - half * scaled_count
 
 
 def _squares(coefficients: Sequence[Tensor], terms: int) -> tuple[np.ndarray, Callable[[np.ndarray], Sums]]:

@@ -36,6 +36,8 @@ def gibbs_sampler(guide: Guide, *, fused: bool = True) -> GibbsSampler:
         return sampler
     model = guide.fitted_model().with_priors()
     if type(model) is LPDModel:
+        if model.rows.censored.any():
+            raise NoSamplerError("it has no move for censored cells")
         return LPDSampler(model)
     if not isinstance(guide, MixtureGuide) or type(model) is not MixtureModel:
         raise NoSamplerError("it has no sampler for a model that reports its own variables")

@@ -103,9 +103,17 @@ class MoveSearch:
         state = self._tidy(self._try(membership, self.strengths[len(self.strengths) // 2]))
         return replace(state, steps=(state.step("start"),))
 
-    def adopt(self, membership: Tensor) -> State:
+    def adopt(self, membership: Tensor, stages: Sequence[int] = MOVE_STAGES) -> State:
         """Like `settle` in half the work, for responsibilities that a similar model has settled on."""
-        return self._with_best_strength(self._assign(membership))
+        start = self._assign(membership)
+
+        def bound(strength: float | None) -> float:
+            fit = self.family.with_empirical_priors(start, strength)
+            fit.guide.global_step(fit.stats)
+            return fit.bound
+
+        strength = max(self.strengths, key=bound) if len(self.strengths) > 1 else self.strengths[0]
+        return State(ascend_in_stages(self.family, start, strength, stages), strength)
 
     def run(self, state: State, rounds: int = MOVE_ROUNDS) -> State:
         """The best state that the moves reach from this one."""
@@ -154,15 +162,6 @@ class MoveSearch:
     def _tidy(self, state: State) -> State:
         """Drop the empty components, and choose the prior's strength on the bound."""
         return replace(self.adopt(state.membership), steps=state.steps)
-
-    def _with_best_strength(self, start: Fit[MixtureGuide]) -> State:
-        def bound(strength: float | None) -> float:
-            fit = self.family.with_empirical_priors(start, strength)
-            fit.guide.global_step(fit.stats)
-            return fit.bound
-
-        strength = max(self.strengths, key=bound) if len(self.strengths) > 1 else self.strengths[0]
-        return State(ascend_in_stages(self.family, start, strength), strength)
 
     def _delete(self, state: State, component: int) -> Iterator[Tensor]:
         if state.logits.shape[1] > 1:

@@ -1,26 +1,30 @@
 """Births from the worst-explained rows of the whole table, where a rare cluster hides from samples and splits."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
+from mixzoo.guides.background import WithBackground, without_background
 from mixzoo.guides.mixture import MixtureGuide
-from mixzoo.inference.ascent import Fit, ascend
-from mixzoo.inference.mixture import family_of
-from mixzoo.inference.predictive import log_joint
+from mixzoo.inference.ascent import Fit
+from mixzoo.inference.mixture import MixtureFamily, family_of
+from mixzoo.inference.predictive import log_joint, stray_probabilities
+from mixzoo.inference.sweep import sweep
 from mixzoo.models.base import work_per_row
 from mixzoo.search.constants import (
     BIRTH_SEEDS,
+    BIRTH_STAGES,
     EMPTY_SIZE,
     HOLDS,
     LEAST_BIRTH,
     MODEL_MARGIN,
-    MOVE_STAGES,
-    TRIAL_TOLERANCE,
     WORST_ROWS,
 )
+from mixzoo.search.default.moves import ascend_in_stages
 
 
 def worst_rows(guide: MixtureGuide, sizes: Tensor, rows: Rows, count: int) -> np.ndarray:
@@ -46,6 +50,9 @@ def with_births(fit: Fit[MixtureGuide], rows: Rows, sampled: np.ndarray, room: i
     family = family_of(fit.guide)
     if family.weights.finite or family.size >= room or len(rows) < 4 * LEAST_BIRTH:
         return fit
+    if len(sampled) == len(rows) and any(group.emission.converges_by_cell for group in family.feature_groups):
+        # In a wide table the worst rows are the noisy ones, trials are costly, and the moves have seen every row.
+        return fit
     worst = worst_rows(fit.guide, fit.stats.sizes, rows, min(WORST_ROWS, len(rows) // 4))
     positions = np.union1d(sampled, worst)
     some, worst, weights = rows.take(positions), np.searchsorted(positions, worst), None
@@ -53,26 +60,50 @@ def with_births(fit: Fit[MixtureGuide], rows: Rows, sampled: np.ndarray, room: i
         weights = np.full(len(positions), (len(rows) - len(worst)) / (len(positions) - len(worst)))
         weights[worst] = 1
 
-    def trial(membership: Tensor) -> Fit[MixtureGuide]:
-        return ascend(family.assign(some, membership, weights), MOVE_STAGES[1], TRIAL_TOLERANCE)
-
     membership = fit.guide.logits(some)[:, fit.stats.sizes > EMPTY_SIZE].softmax(-1)
-    current, points, failures = trial(membership), family.embed(some)[worst], 0
+    strays = stray_probabilities(fit.guide, some).numpy()
+    current, points, failures = (
+        _trial(family, some, membership, weights, strays),
+        family.embed(some)[worst],
+        0,
+    )
     while failures < BIRTH_SEEDS and len(worst) >= LEAST_BIRTH and membership.shape[1] < room:
         near = _tightest_group(points)
         proposal = torch.cat([membership, membership.new_zeros((len(some), 1))], 1)
         proposal[worst[near]] = 0
         proposal[worst[near], -1] = 1
-        born = trial(proposal)
+        without_group = strays.copy()
+        without_group[worst[near]] = 0
+        born = _trial(family, some, proposal, weights, without_group)
         shares = born.guide.responsibilities(some)["component"]
-        holds_the_group = shares[worst, -1].sum() >= max(LEAST_BIRTH - HOLDS, HOLDS * born.stats.sizes[-1])
+        still_stray = stray_probabilities(born.guide, some).numpy()
+        held = shares[worst, -1].numpy() * (1 - still_stray[worst])
+        holds_the_group = held.sum() >= max(LEAST_BIRTH - HOLDS, HOLDS * float(born.stats.sizes[-1]))
         if holds_the_group and born.bound > current.bound + MODEL_MARGIN:
-            fit, current, membership = born, born, shares
-            near = near | (shares[worst, -1] > HOLDS).numpy()
+            fit, current, membership, strays = born, born, shares, still_stray
+            near = near | (held > HOLDS)
         else:
             failures += 1
         worst, points = worst[~near], points[~near]
     return fit
+
+
+def _trial(
+    family: MixtureFamily, rows: Rows, membership: Tensor, weights: np.ndarray | None, strays: np.ndarray
+) -> Fit[MixtureGuide]:
+    """A few iterations from these memberships. ``strays`` are the rows' first probabilities of the background."""
+    if not any(isinstance(group.emission, WithBackground) for group in family.feature_groups):
+        return ascend_in_stages(family, family.assign(rows, membership, weights), None, BIRTH_STAGES)
+    # From its own start the background would keep the newborn's rows.
+    groups = tuple(
+        replace(group, emission=without_background(group.emission)) for group in family.feature_groups
+    )
+    ordinary = replace(family, feature_groups=groups)
+    first = ordinary.assign(rows, membership, (1 - strays) * (1 if weights is None else weights))
+    first = ordinary.with_empirical_priors(first)
+    first.guide.global_step(first.stats)
+    guide = family.guide(rows, membership.shape[1], weights, first.guide.factors)
+    return ascend_in_stages(family, Fit(guide, sweep(guide)), None, BIRTH_STAGES)
 
 
 def _tightest_group(points: Tensor) -> np.ndarray:

@@ -11,15 +11,20 @@ from mixzoo.data.rows import Rows
 from mixzoo.data.space import Space
 from mixzoo.guides.background import without_background
 from mixzoo.guides.factors import CommonFactors
-from mixzoo.guides.gaussian.round import RoundGaussian, RoundStudent
+from mixzoo.guides.gaussian.round import RoundStudent
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.models.gaussian import GaussianStory
 from mixzoo.search.constants import (
-    FACTOR_STRENGTHS,
+    COSTLY_STAGES,
+    FACTOR_STRENGTH,
     FIRST_COMPONENTS,
+    LATTICE_DIMENSIONS,
+    LATTICE_ROWS,
     LEAST_ROUND_GAIN,
     MOVE_ROUNDS,
+    MOVE_STAGES,
     SEARCH_STRENGTHS,
+    WEAK_FACTOR_STRENGTH,
 )
 from mixzoo.search.default.moves import MoveSearch, State, Step
 from mixzoo.search.design import Build, Design
@@ -55,8 +60,8 @@ class ComponentSearch:
     def moves(self, family: MixtureFamily, rows: Rows) -> MoveSearch:
         emission = without_background(family.feature_groups[0].emission)
         strengths: Sequence[float | None] = SEARCH_STRENGTHS
-        if isinstance(emission, CommonFactors | RoundGaussian | RoundStudent):
-            strengths = FACTOR_STRENGTHS
+        if isinstance(emission, CommonFactors | RoundStudent):
+            strengths = [FACTOR_STRENGTH]
         if self.strength_is_fixed or not isinstance(emission, CommonFactors | GaussianStory):
             strengths = [None]
         return MoveSearch(family, rows, strengths)
@@ -65,8 +70,14 @@ class ComponentSearch:
         """The design at these responsibilities, by default of one component, without any move."""
         space, family = self.build(design)
         search = self.moves(family, space.transform(self.sample))
-        whole = torch.ones((len(self.sample), 1), dtype=torch.float64)
-        return Candidate(design, space, search, search.adopt(whole if membership is None else membership))
+        return Candidate(design, space, search, self.judged(search, membership))
+
+    def judged(self, search: MoveSearch, membership: Tensor | None = None) -> State:
+        """The model's own state at these responsibilities. A wide table's fit is costly, and so is kept short."""
+        if membership is None:
+            membership = torch.ones((len(self.sample), 1), dtype=torch.float64)
+        is_costly = any(group.emission.converges_by_cell for group in search.family.feature_groups)
+        return search.adopt(membership, COSTLY_STAGES if is_costly else MOVE_STAGES)
 
     def stand_in(self, design: Design, search: MoveSearch, state: State | None) -> StandIn:
         return stand_in(search.family, search.rows, state, design.robust, self.runner.seed)
@@ -75,14 +86,13 @@ class ComponentSearch:
         """The design with the best components that the restarts find."""
         space, family = self.build(design)
         search = self.moves(family, space.transform(self.sample))
-        whole = torch.ones((len(self.sample), 1), dtype=torch.float64)
-        quick = self.stand_in(design, search, search.adopt(whole) if needs_a_fit(family) else None)
+        quick = self.stand_in(design, search, self.judged(search) if needs_a_fit(family) else None)
         if not quick.has_structure:
-            return Candidate(design, space, search, search.adopt(whole))
+            return Candidate(design, space, search, self.judged(search))
 
         def restart(number: int) -> Candidate:
             found = self.explore(quick.family, quick.rows.take(quick.searched), self.runner.rng(number))
-            state = found if quick.is_the_model else search.adopt(quick.memberships(found))
+            state = found if quick.is_the_model else self.judged(search, quick.memberships(found))
             return Candidate(design, space, search, state, found.steps)
 
         restarts = list(self.runner.restarts(restart))
@@ -96,7 +106,7 @@ class ComponentSearch:
         moves = self.moves(quick.family, quick.rows.take(quick.searched))
         start = candidate.state.membership[quick.searched]
         found = moves.run(candidate.state if quick.is_the_model else moves.adopt(start))
-        state = found if quick.is_the_model else candidate.search.adopt(quick.memberships(found))
+        state = found if quick.is_the_model else self.judged(candidate.search, quick.memberships(found))
         return replace(candidate, state=state) if state.bound > candidate.bound else candidate
 
     def explore(
@@ -115,7 +125,17 @@ class ComponentSearch:
         while size < most:
             size = min(2 * size, most)
             larger = start(size)
-            if larger.bound < state.bound + LEAST_ROUND_GAIN:
+            if larger.bound > state.bound + LEAST_ROUND_GAIN:
+                state = replace(larger, steps=(*state.steps, larger.step("grow")))
+            elif points.n_features > LATTICE_DIMENSIONS or 2 * size * LATTICE_ROWS > len(rows):
                 break
-            state = replace(larger, steps=(*state.steps, larger.step("grow")))
-        return search.run(state, rounds)
+        state = search.run(state, rounds)
+        return _or_one_component(search, state) if search.strengths == [FACTOR_STRENGTH] else state
+
+
+def _or_one_component(search: MoveSearch, state: State) -> State:
+    either = MoveSearch(search.family, search.rows, [WEAK_FACTOR_STRENGTH, FACTOR_STRENGTH])
+    single = either.adopt(torch.ones((len(search.rows), 1), dtype=torch.float64))
+    if max(state.bound, either.adopt(state.membership).bound) > single.bound:
+        return state
+    return replace(single, steps=(*state.steps, single.step("merge")))

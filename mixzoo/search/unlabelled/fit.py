@@ -48,7 +48,7 @@ def fit_without_labels(build: Build, data: TrainingData, runner: Runner, request
         found = with_births(best.state.fit, data.rows, sampled, best.search.family.size)
         fit, start = final_ascent(found.guide, data.rows, None, request.priors, runner)
 
-    leaders = join_components(fit.guide, fit.stats.sizes) if request.joins else None
+    leaders = join_components(fit.guide, fit.stats.sizes, best.search.rows) if request.joins else None
     bounds = best.restart_bounds or [best.bound]
     result = bayesian_result(fit, data, runner, bounds, RowFacts(), {}, leaders=leaders)
     tried = models.tried | {best.design.name: best}

@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from scipy.special import gammaln
 
+from mixzoo.guides.background import without_background
+from mixzoo.guides.factors import CommonFactors
 from mixzoo.search import columns, screening
 from mixzoo.search.constants import (
     FARTHEST_PROJECTED,
+    LEAST_BIRTH,
     LEAST_LOG_GAIN,
+    LEAST_NOISE_COLUMNS,
     MODEL_MARGIN,
-    MOST_COUNT_WORK,
     MOST_DIMENSIONS,
     MOST_SCREENED,
 )
@@ -76,6 +79,8 @@ class ModelSearch:
             None if design.floor is None else design.floor[at],
         )
         knees = columns.knees(own)
+        if design.factors and floor is not None and knees.any():
+            knees = np.where(knees > 0, np.maximum(knees, columns.common_knee(own, knees, floor)), 0.0)
         gains = columns.log_gains(
             own, knees, floor, np.ones((len(own), 1)) if membership is None else membership
         )
@@ -107,7 +112,9 @@ class ModelSearch:
     def _clusters(self, candidate: Candidate) -> torch.Tensor:
         """The candidate's responsibilities, summed over the components of each cluster."""
         fit = candidate.state.fit
-        clusters = join_components(fit.guide, fit.stats.sizes)[candidate.state.occupied]
+        clusters = join_components(fit.guide, fit.stats.sizes, candidate.search.rows)[
+            candidate.state.occupied
+        ]
         return (
             candidate.state.membership @ torch.from_numpy(clusters[:, None] == np.unique(clusters)).double()
         )
@@ -123,6 +130,8 @@ class ModelSearch:
         starts = [plain.state.membership]
         if others and (clusters := self._clusters(plain)).shape[1] < starts[0].shape[1]:
             starts.append(clusters)
+        if (large := starts[0].sum(0) >= LEAST_BIRTH).any() and not large.all():
+            starts.append(plain.state.logits[:, large].softmax(-1))
         rivals = [self._note(self.components.fitted(other, start)) for other in others for start in starts]
         rival = max(rivals, key=lambda candidate: candidate.bound, default=None)
         if rival is not None and rival.bound > plain.bound - MODEL_MARGIN:
@@ -142,14 +151,15 @@ class ModelSearch:
         best = self._note(self.components.explored(design))
         if best.state.membership.shape[1] > 1 or not self.open.n_factors:
             return best
-        # Clusters may lie in the rows' levels, or behind stronger factors.
-        most = min(2 * affordable_factors(self.n_rows), self.n_rows // 3, MOST_DIMENSIONS)
-        emission = best.search.family.feature_groups[0].emission
-        if getattr(emission, "level_effect", None) is None and getattr(
-            emission, "n_factors", 0
-        ) < affordable_factors(self.n_rows):
+        # Clusters may lie behind stronger factors.
+        emission, usual = (
+            without_background(best.search.family.feature_groups[0].emission),
+            affordable_factors(self.n_rows),
+        )
+        most = min(2 * usual, self.n_rows // 3, MOST_DIMENSIONS)
+        if not isinstance(emission, CommonFactors) or not usual <= emission.n_factors < most:
             return best
-        second = self.components.explored(replace(design, most_factors=max(most, 1), size_factors=False))
+        second = self.components.explored(replace(design, most_factors=most))
         return self._better(best, second) if second.state.membership.shape[1] > 1 else best
 
     def _or_with_noise_columns(self, best: Candidate, first: Design) -> Candidate:
@@ -164,7 +174,11 @@ class ModelSearch:
         for _ in range(2):
             kept = kept | screening.differ_by_component(x, best.state.membership.numpy())
             design = replace(first, noise=tuple(at[~kept].tolist()))
-            if not 0 < 2 * kept.sum() <= len(at) or design.noise == best.design.noise:
+            if (
+                not kept.any()
+                or len(design.noise) < max(kept.sum(), LEAST_NOISE_COLUMNS)
+                or design.noise == best.design.noise
+            ):
                 break
             design = replace(design, factors=is_wide(int(kept.sum()), self.components.sample, self.n_rows))
             # The choice of the columns is paid for, as under a uniform prior on the sets of their size.
@@ -176,11 +190,6 @@ class ModelSearch:
 
     def _or_as_counts(self, best: Candidate) -> Candidate:
         design = Design(counts=True)
-        if self._better(best, counts := self.components.fitted(design, best.state.membership)) is best:
+        if self._better(best, self.components.fitted(design, best.state.membership)) is best:
             return best
-        counts = max(
-            replace(counts, steps=best.steps), self.components.explored(design), key=lambda each: each.bound
-        )
-        if counts.state.membership.numel() * len(self.real) <= MOST_COUNT_WORK:
-            counts = replace(counts, state=counts.search.run(counts.state, rounds=1))
-        return self._note(counts)
+        return self._note(self.components.explored(design))

@@ -6,8 +6,9 @@ from scipy import stats
 from torch import Tensor
 
 from mixzoo.data.rows import Rows
-from mixzoo.guides.background import WithBackground, without_background
+from mixzoo.guides.background import without_background
 from mixzoo.guides.mixture import MixtureGuide
+from mixzoo.inference.predictive import stray_probabilities
 from mixzoo.models.factors import FactorStory
 from mixzoo.models.gaussian import GaussianStory
 from mixzoo.search.constants import (
@@ -33,10 +34,7 @@ def find_outliers(guide: MixtureGuide, sizes: Tensor) -> dict[str, np.ndarray]:
     # Among thousands of cells, one far one does not make the row an outlier.
     if rows.n_features <= MOST_DIMENSIONS:
         is_outlying |= is_outlying_cell.any(1)
-    for group, q in guide.emissions:
-        if isinstance(group.emission, WithBackground):
-            stray = group.emission.log_joint(q, *group.cells(some)).softmax(-1)[..., 1]
-            is_outlying |= ((guide.responsibilities(some)["component"] * stray).sum(1) > HOLDS).numpy()
+    is_outlying |= stray_probabilities(guide, some).numpy() > HOLDS
     row, column = np.nonzero(is_outlying_cell)
     order = np.argsort(-np.abs(deviations[row, column]), kind="stable")[:MOST_OUTLIERS]
     row, column = row[order], column[order]

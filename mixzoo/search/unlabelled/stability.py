@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.metrics.cluster import contingency_matrix
 
 from mixzoo.runtime.progress import counted, task
-from mixzoo.search.constants import MODEL_MARGIN, MOST_REPEAT_WORK, REPEAT_SHARE, REPEATS
+from mixzoo.search.constants import LEAST_ROUND_GAIN, MOST_REPEAT_WORK, REPEAT_SHARE, REPEATS
 from mixzoo.search.unlabelled.components import Candidate, ComponentSearch
 from mixzoo.search.unlabelled.valleys import join_components
 
@@ -39,13 +39,22 @@ def repeat_search(
             )
             found = components.explore(quick.family, quick.rows.take(some), rng, rounds=1)
             membership, fit = quick.memberships(found), found.fit
-            leader = join_components(fit.guide, fit.stats.sizes) if joins else np.arange(len(found.occupied))
+            leader = (
+                join_components(fit.guide, fit.stats.sizes, quick.rows)
+                if joins
+                else np.arange(len(found.occupied))
+            )
             leader = leader[found.occupied]
             clusterings.append((membership.numpy() @ (leader[:, None] == np.unique(leader))).argmax(1))
             proposals.append(membership)
-    for membership in proposals:
-        state = candidate.search.adopt(membership)
-        if state.bound > candidate.bound + MODEL_MARGIN / 3:
+
+    # Only a repeat that does better on the stand-in is worth a fit of the model itself.
+    moves = components.moves(quick.family, quick.rows.take(quick.searched))
+    to_beat = moves.adopt(candidate.state.membership[quick.searched]).bound
+    best = max((moves.adopt(each[quick.searched]) for each in proposals), key=lambda state: state.bound)
+    if best.bound > to_beat + LEAST_ROUND_GAIN:
+        state = components.judged(candidate.search, quick.memberships(best))
+        if state.bound > candidate.bound:
             candidate = replace(candidate, state=state)
     return candidate, clusterings
 

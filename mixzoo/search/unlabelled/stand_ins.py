@@ -19,13 +19,13 @@ from mixzoo.guides.emissions import Emission
 from mixzoo.guides.factors import CommonFactors
 from mixzoo.guides.gaussian.noise import Noise
 from mixzoo.guides.gaussian.normal_wishart import FullGaussian
-from mixzoo.guides.gaussian.round import RoundGaussian
+from mixzoo.guides.gaussian.round import RoundStudent
+from mixzoo.guides.student import FullStudent
 from mixzoo.inference.draws import isolated
 from mixzoo.inference.mixture import MixtureFamily
-from mixzoo.inference.predictive import log_joint
-from mixzoo.models.gaussian import GAUSSIAN_FIELDS
+from mixzoo.inference.predictive import log_joint, stray_probabilities
 from mixzoo.models.mixture import FeatureGroup
-from mixzoo.search.constants import EMPTY_SIZE, MOST_DIMENSIONS
+from mixzoo.search.constants import EMPTY_SIZE, HOLDS, MOST_DIMENSIONS
 from mixzoo.search.default.moves import State
 from mixzoo.search.factors import affordable_factors, principal_directions
 
@@ -65,15 +65,19 @@ def stand_in(
             has_structure = emission.has_structure or len(family.feature_groups) > 1
             emission, cells = _for_scores(emission.embed(x, observed).numpy(), emission.scores)
         elif isinstance(emission, NegativeBinomial) and x.shape[1] > MOST_DIMENSIONS:
-            emission, cells = _for_counts(emission.embed(x, observed).numpy())
+            scores, n_significant = _principal_scores(emission.embed(x, observed).numpy())
+            has_structure = n_significant > 0 or len(family.feature_groups) > 1
+            emission, cells = _for_scores(scores, RoundStudent(adaptive=True, learns_mean_precision=True))
         elif isinstance(emission, CensoredGaussian):
             assert fitted is not None
             cells = _with_hidden_cells_drawn(fitted, index, seed)
-            emission = FullGaussian(**{name: getattr(emission, name) for name in GAUSSIAN_FIELDS})
+            emission = FullGaussian(**emission.gaussian_settings())
         elif _tells_nothing(emission, x) and (blocks or group is not family.feature_groups[-1]):
             continue
         if type(emission) is FullGaussian and (skips_wild_rows or isinstance(group.emission, WithBackground)):
             wild = wild_cells(cells).any(1)
+        if isinstance(group.emission, WithBackground) and fitted is not None:
+            wild = stray_probabilities(fitted.fit.guide, sample).numpy() > HOLDS
         start = sum(block.shape[1] for block in blocks)
         groups.append(FeatureGroup(emission, slice(start, start + cells.shape[1]), group.prefix))
         blocks.append(cells)
@@ -92,23 +96,18 @@ def _tells_nothing(emission: Emission, x: Tensor) -> bool:
     return isinstance(emission, Noise) or (isinstance(emission, Categorical) and not x.any())
 
 
-def _for_scores(scores: np.ndarray, prior: Emission) -> tuple[Emission, np.ndarray]:
+def _for_scores(scores: np.ndarray, prior: FullStudent) -> tuple[Emission, np.ndarray]:
     """``scores`` are in units of their noise, which becomes the noise floor."""
     variance = max(float(scores.var(0).mean()), 1.0)
-    return replace(prior if STUDENT else prior.normal, floor=FLOOR / variance), scores / np.sqrt(variance)
+    return replace(prior, floor=1 / variance), scores / np.sqrt(variance)
 
 
-STUDENT = True
-FLOOR = 1.0
-
-
-def _for_counts(stabilised: np.ndarray) -> tuple[Emission, np.ndarray]:
+def _principal_scores(stabilised: np.ndarray) -> tuple[np.ndarray, int]:
+    """At least one principal component of the standardised columns, and how many stand above noise."""
     centred = stabilised - stabilised.mean(0)
     standard = centred / np.maximum(centred.std(0), 1e-300)
     basis, _, n_significant = principal_directions(standard, affordable_factors(len(standard)))
-    scores = standard @ basis[: max(1, n_significant)].T
-    variance = max(float(scores.var(0).mean()), 1.0)
-    return RoundGaussian(floor=1 / variance), scores / np.sqrt(variance)
+    return standard @ basis[: max(1, n_significant)].T, n_significant
 
 
 def _with_hidden_cells_drawn(fitted: State, index: int, seed: int) -> np.ndarray:

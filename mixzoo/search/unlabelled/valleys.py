@@ -7,24 +7,39 @@ cluster, but cannot tie two together.
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
+from mixzoo.data.rows import Rows
 from mixzoo.distributions.wishart import log_diagonal
+from mixzoo.guides.background import without_background
 from mixzoo.guides.discrete import Categorical
 from mixzoo.guides.emissions import Shapes
+from mixzoo.guides.factors import CommonFactors
+from mixzoo.guides.gaussian.full import quadratic
 from mixzoo.guides.gaussian.noise import Noise
+from mixzoo.guides.gaussian.round import RoundStudent
 from mixzoo.guides.mixture import MixtureGuide
-from mixzoo.search.constants import HOLDS, RIDGE_POINTS, VALLEY
+from mixzoo.search.constants import (
+    HOLDS,
+    RIDGE_POINTS,
+    RIDGE_PRIOR_ROWS,
+    RIDGE_WINDOW,
+    SATELLITE_LEVEL,
+    SATELLITE_RATIO,
+    VALLEY,
+)
 
 # A component's saddles are looked for towards this many others, the nearest.
 NEIGHBOURS = 8
 
 
-def join_components(guide: MixtureGuide, sizes: Tensor) -> np.ndarray:
-    """For each component, the first component of its cluster; shape (components,)."""
+def join_components(guide: MixtureGuide, sizes: Tensor, sample: Rows) -> np.ndarray:
+    """For each component, one that stands for its cluster; shape (components,)."""
     leader, held = np.arange(len(sizes)), np.flatnonzero(sizes.numpy() >= HOLDS)
     (group, q), *others = guide.emissions
     shapes, likeness = group.emission.shapes(q), torch.zeros((len(sizes), len(sizes)), dtype=torch.float64)
+    is_of_scores = isinstance(without_background(group.emission), CommonFactors | RoundStudent)
     if shapes is None or len(held) < 2:
         return leader
     for group, q in others:
@@ -36,14 +51,58 @@ def join_components(guide: MixtureGuide, sizes: Tensor) -> np.ndarray:
             return leader
 
     pairs, heights = _ridges(Shapes(shapes.means[held], shapes.covariances[held]), sizes[held])
+    cells = None if is_of_scores else _exact_cells(guide, sample)
     peak, saddles = np.full(len(sizes), -np.inf), []
     for (first, second), height in zip(held[pairs], heights, strict=True):
         peak[first], peak[second] = max(peak[first], height[0]), max(peak[second], height[-1])
-        saddles.append((height.min() + float(likeness[first, second]), first, second))
+        saddle = height.min() + float(likeness[first, second])
+        if cells is not None:
+            saddle += _surplus_between(*cells, shapes, first, second)
+        saddles.append((saddle, first, second))
     for saddle, first, second in sorted(saddles, reverse=True):
         kept, joined = sorted(leader[[first, second]])
         if kept != joined and saddle >= np.log(VALLEY) + min(peak[kept], peak[joined]):
             leader[leader == joined], peak[kept] = kept, max(peak[kept], peak[joined])
+    # Factor scores are searched with heavy tails, which leave no such handfuls.
+    return leader if is_of_scores else _with_satellites_joined(leader, shapes, sizes.numpy())
+
+
+def _exact_cells(guide: MixtureGuide, sample: Rows) -> tuple[np.ndarray, np.ndarray] | None:
+    """The real-valued cells of the complete rows, and those rows' responsibilities. None if cells are censored."""
+    if sample.units.limit is not None:
+        return None
+    x, observed = guide.feature_groups[0].cells(sample)
+    complete = observed.all(1)
+    return x[complete].numpy(), guide.responsibilities(sample)["component"][complete].numpy()
+
+
+def _surplus_between(x: np.ndarray, membership: np.ndarray, shapes: Shapes, first: int, second: int) -> float:
+    """The log of how many more rows lie between two components, beside those at their centres, than they predict.
+
+    Gaussians that tile an even spread leave dips between them which the rows do not have. It is never below 0.
+    """
+    means, covariances = shapes.means[[first, second]].numpy(), shapes.covariances[[first, second]].numpy()
+    direction = np.linalg.solve(covariances.mean(0), means[1] - means[0])
+    centres, spreads = means @ direction, np.sqrt(np.maximum(covariances @ direction @ direction, 1e-300))
+    window, shares = RIDGE_WINDOW * spreads.min(), membership[:, [first, second]]
+    places = np.array([*centres, centres @ spreads[::-1] / spreads.sum()])[:, None]
+    counted = np.exp(-(((x @ direction - places) / window) ** 2) / 2) @ shares.sum(1)
+    blurred = np.hypot(spreads, window)
+    predicted = (window / blurred * np.exp(-(((centres - places) / blurred) ** 2) / 2)) @ shares.sum(0)
+    ratios = np.log((counted + RIDGE_PRIOR_ROWS) / (predicted + RIDGE_PRIOR_ROWS))
+    return max(0.0, float(ratios[2] - ratios[:2].mean()))
+
+
+def _with_satellites_joined(leader: np.ndarray, shapes: Shapes, sizes: np.ndarray) -> np.ndarray:
+    """Join each handful of rows in the tail of a far larger cluster to that cluster."""
+    dimensions, in_cluster = shapes.means.shape[1], np.bincount(leader, sizes, len(leader))[leader]
+    # The squared distance of each component's mean from each other component.
+    distances = quadratic(shapes.means[:, None] - shapes.means, torch.linalg.inv(shapes.covariances)).numpy()
+    reach = stats.chi2.isf(SATELLITE_LEVEL / np.maximum(sizes, 1), dimensions)
+    for small in np.flatnonzero((sizes >= HOLDS) & (in_cluster < dimensions)):
+        hosts = (sizes >= SATELLITE_RATIO * in_cluster[small]) & (distances[small] < reach)
+        if hosts.any():
+            leader[leader == leader[small]] = leader[np.where(hosts, distances[small], np.inf).argmin()]
     return leader
 
 
