@@ -64,16 +64,23 @@ def reported_sample(estimator: Any, table: "LazyTable") -> tuple[Any, "Table"]:
 
     total = len(estimator.labels_)
     chosen = np.sort(np.random.default_rng(0).choice(total, min(total, REPORTED_ROWS), replace=False))
+    cells: Any = getattr(estimator, "outlying_cells_", None)
+    outlying = chosen[:0] if cells is None else np.union1d(estimator.outlying_rows_, cells["row"])
     if len(chosen) < total:
-        warnings.warn(
-            f"The report and the summary count a random {len(chosen):,} of the {total:,} rows.", stacklevel=1
-        )
+        extra = ", and the outlying ones" if len(outlying) else ""
+        message = f"The report and the summary count a random {len(chosen):,} of the {total:,} rows{extra}."
+        warnings.warn(message, stacklevel=1)
+    chosen = np.union1d(chosen, outlying).astype(int)
     features, ids = [], []
     for rows, part in table.tables():
         own = chosen[(rows.start <= chosen) & (chosen < rows.stop)] - rows.start
         features.append(part.features.iloc[own])
         ids.append(np.asarray(part.ids)[own])
     labels = None if table.labels is None else table.labels[chosen]
-    return _of_rows(estimator, chosen), Table(
+    shown = _of_rows(estimator, chosen)
+    if len(outlying):
+        shown.outlying_rows_ = np.searchsorted(chosen, estimator.outlying_rows_)
+        shown.outlying_cells_ = cells.assign(row=np.searchsorted(chosen, cells["row"]))
+    return shown, Table(
         pd.concat(features, ignore_index=True), labels, np.concatenate(ids), table.first.left_out
     )

@@ -46,10 +46,14 @@ class Modelling:
         str | None, Option(help="For lpd: marginalized, vb, ml or map. For sesproc: ml or vb.")
     ] = None
     covariance_type: Annotated[
-        str | None, Option(help="For bayesian and gaussian: full, tied, diag or spherical.")
+        str | None,
+        Option(help="For bayesian and gaussian: full, tied, diag or spherical. For bayesian also factor."),
     ] = None
     emission: Annotated[
-        str | None, Option(help="For bayesian: gaussian, student, categorical, multinomial or poisson.")
+        str | None,
+        Option(
+            help="For bayesian: gaussian, student, categorical, multinomial, poisson or negative_binomial."
+        ),
     ] = None
     weights: Annotated[
         str | None, Option(help="For bayesian: dirichlet_process, dirichlet or pitman_yor.")

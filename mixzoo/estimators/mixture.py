@@ -57,9 +57,7 @@ def check_covariance_memory(covariance_type: str, n_components: int, n_features:
     if covariance_type in ("full", "tied"):
         # Priors, sums, factors, their roots and inverses, and the temporaries between them.
         matrices = 10 * (n_components if covariance_type == "full" else 1)
-        advice = (
-            "Use covariance_type='diag', or BayesianMixture's default, which works on principal components."
-        )
+        advice = "Use covariance_type='diag', or BayesianMixture's default, which has common factors."
         check_memory(
             matrices * n_features**2,
             f"{covariance_type.capitalize()} covariances of {n_features:,} features",

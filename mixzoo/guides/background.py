@@ -6,7 +6,7 @@ responsibility times the probability that it is none. The sums are the counts of
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import pyro
 import torch
@@ -77,7 +77,7 @@ class WithBackground(BackgroundStory, Emission):
     def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
         logits = (choice[..., None] * self.log_joint(q, x, observed).log_softmax(-1)).sum(-2)
         stray = pyro.sample(prefix + "stray", Categorical(logits=logits)) == 1
-        with pyro.poutine.mask(mask=~stray):
+        with pyro.poutine.mask(mask=cast(torch.BoolTensor, ~stray)):
             self.ordinary.draw_cells(q, x, observed, choice, prefix)
 
     def point(self, q: Factors) -> Parameters:

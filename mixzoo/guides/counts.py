@@ -31,7 +31,7 @@ COMMON_DISPERSION_ROWS = 10.0
 class CountSums(NamedTuple):
     """Over each component's rows, with w a row's inverse size. The shapes are (components, features)."""
 
-    count: Tensor
+    n_rows: Tensor
     scaled_rate: Tensor  # of E[w] E[rate]
     log_scaled_rate: Tensor  # of E[log w] + E[log rate]
     # The dispersion is measured from these.
@@ -105,22 +105,22 @@ class NegativeBinomial(NegativeBinomialStory, Emission):
         own, shape, inverse_mean = CountSums(*sums), tensor(self.shape), q["inverse_mean"]
         normaliser = shape * (shape.log() + expected_log(inverse_mean)) - shape.lgamma()
         return (
-            own.count * normaliser + shape * (own.log_scaled_rate - inverse_mean.mean * own.scaled_rate)
+            own.n_rows * normaliser + shape * (own.log_scaled_rate - inverse_mean.mean * own.scaled_rate)
         ).sum()
 
     def guess(self, sums: Sequence[Tensor]) -> Factors:
         """By the counts' means. Low counts say little of their rates, so the updates would take long to get there."""
         own = CountSums(*sums)
-        concentration = self.strength + tensor(self.shape) * own.count
-        mean = (own.scaled + tensor(self.typical)) / (own.count + 1)
+        concentration = self.strength + tensor(self.shape) * own.n_rows
+        mean = (own.scaled + tensor(self.typical)) / (own.n_rows + 1)
         return {"inverse_mean": Gamma(concentration, concentration * mean, validate_args=False)}
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
         """Take the dispersions from the variance within components, and the prior's strength from that between them."""
         own, typical = CountSums(*sums), tensor(self.typical)
-        shape, count = _shapes_by_moments(own), own.count.clamp(min=1e-9)
+        shape, count = _shapes_by_moments(own), own.n_rows.clamp(min=1e-9)
         by_chance = (own.inverse_size / count / typical + 1 / shape) / count
-        weight = own.count.clamp(max=1) / (by_chance + 1 / LARGEST_STRENGTH) ** 2
+        weight = own.n_rows.clamp(max=1) / (by_chance + 1 / LARGEST_STRENGTH) ** 2
         between = float(
             (weight * ((own.scaled / count / typical - 1) ** 2 - by_chance)).sum() / (weight.sum() + 1e-300)
         )
@@ -169,7 +169,7 @@ def _size_cost(inverse_size: Gamma) -> Tensor:
 
 def _shapes_by_moments(sums: CountSums) -> Tensor:
     """A scaled count of mean m has the variance m E[w] + m^2 / shape."""
-    count, spare = sums.count.clamp(min=1e-9), (sums.count - 1).relu()
+    count, spare = sums.n_rows.clamp(min=1e-9), (sums.n_rows - 1).relu()
     mean = sums.scaled / count
     poisson = spare * mean * sums.inverse_size / count
     excess = ((sums.scaled_square - mean * sums.scaled).where(spare > 0, 0.0) - poisson).sum(0)

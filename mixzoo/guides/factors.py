@@ -30,7 +30,7 @@ from mixzoo.models.student import without_scale
 class FeatureSums(NamedTuple):
     """Over the rows in which each feature is observed."""
 
-    count: Tensor  # (features,)
+    n_rows: Tensor  # (features,)
     square: Tensor  # (features,): of u x^2
     cross: Tensor  # (features, inputs): of u x inputs
     second: (

@@ -78,8 +78,10 @@ def _assign(table: Table, classes: np.ndarray, clusters: np.ndarray, membership:
 def cluster_sizes(estimator: Any, table: Table) -> pd.DataFrame:
     """One row a cluster: its name, whether it is ``new``, its ``rows``, and how many are ``labelled``.
 
-    ``confidence`` is the mean over its unlabelled rows, and NaN where it has none.
+    ``confidence`` is the mean over its unlabelled rows, and NaN where it has none. A fit that measured
+    the clusters' ``stability`` has that too.
     """
+    stability = getattr(estimator, "stability_", None)
     clusters, size = estimator.labels_, estimator.membership_.shape[1]
     free = encode_labels(table.labels, len(clusters))[1] == UNLABELLED
     confidence = pd.Series(estimator.membership_[free, clusters[free]]).groupby(clusters[free]).mean()
@@ -90,6 +92,7 @@ def cluster_sizes(estimator: Any, table: Table) -> pd.DataFrame:
             "rows": np.bincount(clusters, minlength=size),
             "labelled": np.bincount(clusters[~free], minlength=size),
             "confidence": confidence.reindex(range(size)).to_numpy(),
+            **({} if stability is None else {"stability": stability}),
         }
     )
 
@@ -121,6 +124,27 @@ def disagreements(estimator: Any, table: Table) -> pd.DataFrame:
     return doubted.sort_values("label_probability", kind="stable", ignore_index=True)
 
 
+def outliers(estimator: Any, table: Table) -> tuple[list[Any], pd.DataFrame] | None:
+    """The IDs of the outlying rows, and the outlying cells with ``id`` for their row. None if the fit did not look."""
+    rows, cells = getattr(estimator, "outlying_rows_", None), getattr(estimator, "outlying_cells_", None)
+    if rows is None or cells is None:
+        return None
+    ids = np.arange(1, len(table.features) + 1) if table.ids is None else np.asarray(table.ids)
+    return ids[rows].tolist(), cells.assign(row=ids[cells["row"]]).rename(columns={"row": "id"})
+
+
+def _doubts(estimator: Any, table: Table) -> dict[str, Any]:
+    """The entries of a summary that only a search without labels has."""
+    doubts: dict[str, Any] = {}
+    if (tried := getattr(estimator, "models_tried_", None)) is not None:
+        doubts["models_tried"] = tried.to_dict("records")
+    if (agreement := getattr(estimator, "agreement_", None)) is not None:
+        doubts["agreement"] = agreement
+    if (found := outliers(estimator, table)) is not None:
+        doubts["outlying_rows"], doubts["outlying_cells"] = found[0], found[1].to_dict("records")
+    return doubts
+
+
 def summarise(
     estimator: Any, table: Table, *, source: str = "", warnings: Sequence[str] = ()
 ) -> dict[str, Any]:
@@ -145,6 +169,7 @@ def summarise(
             "converged": estimator.converged_,
             "clusters": cluster_sizes(estimator, table).to_dict("records"),
             "disagreements": disagreements(estimator, table).to_dict("records"),
+            **_doubts(estimator, table),
             "warnings": list(warnings),
         }
     )

@@ -5,7 +5,7 @@ the middle of the table.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import pyro
 import pyro.distributions as dist
@@ -45,7 +45,7 @@ class BackgroundStory(EmissionStory):
     ) -> None:
         stray = pyro.sample(prefix + "stray", dist.Categorical(logits=parameters["stray_share"].log())) == 1
         pyro.factor(prefix + "stray_x", self.log_background(x, observed).where(stray, 0.0))
-        with pyro.poutine.mask(mask=~stray):
+        with pyro.poutine.mask(mask=cast(torch.BoolTensor, ~stray)):
             self.ordinary.observe(without_share(parameters), x, observed, choice, prefix)
 
     @property

@@ -1,7 +1,7 @@
 """Plots that take and return matplotlib axes, and self-contained HTML reports."""
 
 from mixzoo.report.comparison import plot_bound_against_time, plot_comparison, plot_marginal
-from mixzoo.report.curves import plot_convergence, plot_selection
+from mixzoo.report.curves import plot_convergence, plot_search, plot_selection
 from mixzoo.report.features import plot_density, plot_features, plot_subspaces
 from mixzoo.report.membership import plot_membership
 from mixzoo.report.pages import comparison_report, fit_report, selection_report
@@ -18,6 +18,7 @@ __all__ = [
     "plot_marginal",
     "plot_membership",
     "plot_projection",
+    "plot_search",
     "plot_selection",
     "plot_subspaces",
     "selection_report",

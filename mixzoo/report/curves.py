@@ -1,4 +1,4 @@
-"""Plots of objectives: over iterations, and over numbers of components."""
+"""Plots of objectives: over iterations, over moves, and over numbers of components."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from mixzoo.estimators.functions.selection import Selection
 
 CRITERIA = {"bound": "Evidence lower bound", "bic": "-BIC / 2", "heldout": "Held-out log density of a row"}
+MOVE_MARKERS = {"start": "o", "grow": "D", "delete": "v", "merge": "s", "split": "^"}
+# Of a longer search only some moves have their number of components written above them.
+MOST_COUNTS_SHOWN = 30
 
 
 def plot_convergence(estimator: Any, *, ax: Axes | None = None) -> Axes:
@@ -34,6 +37,37 @@ def plot_convergence(estimator: Any, *, ax: Axes | None = None) -> Axes:
     marker = "o" if len(history) <= 40 else ""
     ax.plot(np.arange(1, len(history) + 1), history, color=colour(0), marker=marker, markersize=4)
     _label_curve(ax, "Iteration", "Objective")
+    return ax
+
+
+def plot_search(estimator: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the bound after each move that the search kept, with the number of components above it.
+
+    Parameters
+    ----------
+    estimator : fitted BayesianMixture
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    check_is_fitted(estimator)
+    steps = getattr(estimator, "search_history_", None)
+    if steps is None or steps.empty:
+        raise ValueError(f"This {type(estimator).__name__} made no moves. plot_convergence shows its ascent.")
+    ax, gain = prepare(ax, 3), steps["bound"] - steps["bound"].iloc[0]
+    ax.plot(gain, color=MUTED, linewidth=1, zorder=1)
+    for index, (move, marker) in enumerate(MOVE_MARKERS.items()):
+        if len(own := gain[steps["move"] == move]):
+            ax.scatter(own.index, own, s=34, color=colour(index), marker=marker, label=move)
+    for step in range(len(steps) - 1, -1, -(1 + len(steps) // MOST_COUNTS_SHOWN)):
+        size = str(steps["n_components"][step])
+        ax.annotate(size, (step, gain[step]), (0, 7), textcoords="offset points", ha="center", color=MUTED)
+    ax.margins(y=0.18)
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+    _label_curve(ax, "Move", "Gain in the bound (nats)")
     return ax
 
 

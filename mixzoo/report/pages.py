@@ -15,7 +15,8 @@ from mixzoo.io.table import Table
 from mixzoo.report.comparison import most_different, plot_bound_against_time, plot_comparison, plot_marginal
 from mixzoo.report.curves import CRITERIA, plot_selection
 from mixzoo.report.markup import definitions, figure, grid, page, paragraph, picture, section
-from mixzoo.report.sections import data_section, finding_sections, model_section, warnings_section
+from mixzoo.report.model import model_section
+from mixzoo.report.sections import data_section, finding_sections, warnings_section
 from mixzoo.report.style import height_for, names_of_clusters
 
 if TYPE_CHECKING:
@@ -157,12 +158,14 @@ def _figures_by_method(table: pd.DataFrame) -> list[Markup]:
 
 
 def describe_clusters(estimator: Any) -> str:
-    """One sentence on how many clusters hold rows, and which of them are new."""
+    """How many clusters hold rows, which of them are new, and how many rows are outliers."""
     names, n_classes = names_of_clusters(estimator), len(estimator.classes_)
     sizes = np.bincount(estimator.labels_)
     found = f"{count(len(estimator.labels_), 'row')} in {count(int(np.count_nonzero(sizes)), 'cluster')}"
     if not n_classes:
-        return f"{found}, found without labels."
+        rows = getattr(estimator, "outlying_rows_", None)
+        outlying = "" if rows is None or not len(rows) else f" Outlying: {count(len(rows), 'row')}."
+        return f"{found}, found without labels.{outlying}"
     new = [f"{names[at]} with {count(sizes[at], 'row')}" for at in np.flatnonzero(sizes) if at >= n_classes]
     known = f"{np.count_nonzero(sizes[:n_classes])} known from the labels"
     which = f" ({', '.join(new)})" if 0 < len(new) <= 3 else ""

@@ -1,22 +1,23 @@
 """The sections of a report that describe a fit and its data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 from markupsafe import Markup
 
 from mixzoo.io.parsing.messages import count
-from mixzoo.io.results import cluster_sizes, disagreements, why_no_elbo
+from mixzoo.io.results import cluster_sizes, disagreements, outliers
 from mixzoo.io.table import Table
-from mixzoo.report.curves import plot_convergence
 from mixzoo.report.features import MOST_FEATURES, effects, plot_density, plot_features, plot_subspaces
-from mixzoo.report.markup import bullets, definitions, element, figure, grid, paragraph, section
+from mixzoo.report.markup import bullets, element, figure, grid, paragraph, section
 from mixzoo.report.membership import MOST_BARS, plot_membership
 from mixzoo.report.projection import MOST_POINTS, plot_projection
 from mixzoo.report.style import colour, height_for
+from mixzoo.search.constants import LEAST_AGREEMENT
 
 MOST_DISAGREEMENTS = 50
+MOST_OUTLIERS_LISTED = 20
 
 # In standard deviations. A smaller difference is not worth naming as a cluster's trait.
 LEAST_EFFECT = 0.5
@@ -37,6 +38,7 @@ def finding_sections(estimator: Any, table: Table) -> list[Markup]:
         _clusters(estimator, table, differences),
         _rows(estimator, table),
         *_features(estimator, table, differences),
+        *_outliers(estimator, table),
         *([_label_check(estimator, table)] if len(estimator.classes_) else []),
     ]
 
@@ -66,17 +68,60 @@ def _clusters(estimator: Any, table: Table, differences: pd.DataFrame) -> Markup
             "Share": sizes["rows"] / len(table.features),
             "Labelled": sizes["labelled"],
             "Confidence": sizes["confidence"],
+            **({"Stability": sizes["stability"]} if "stability" in sizes else {}),
             "Stands out by": list(map(traits, sizes.index)),
         }
     )
     return section(
         "Clusters",
-        grid(shown, {"Rows": ",", "Share": ".1%", "Labelled": ",", "Confidence": ".2f"}),
+        grid(shown, {"Rows": ",", "Share": ".1%", "Labelled": ",", "Confidence": ".2f", "Stability": ".2f"}),
         paragraph(
             "Confidence is the mean membership of a cluster's unlabelled rows. It takes the model for granted, "
             "and is no measure of accuracy."
         ),
+        *([_stability(estimator.agreement_)] if "stability" in sizes else []),
     )
+
+
+def _stability(agreement: float) -> Markup:
+    verdict = (
+        " That is low, so take these clusters as one reading of several."
+        if agreement < LEAST_AGREEMENT
+        else ""
+    )
+    return paragraph(
+        "The search was repeated from other seeds on four fifths of the rows. Stability is a cluster's mean overlap "
+        "(Jaccard index) with its best match in a repeat: above 0.75 it recurs, and below 0.5 it does not. As a whole "
+        f"the repeats agree with these clusters at an adjusted Rand index of {agreement:.2f}.{verdict}"
+    )
+
+
+def _outliers(estimator: Any, table: Table) -> list[Markup]:
+    if (found := outliers(estimator, table)) is None:
+        return []
+    (ids, cells), parts = found, []
+    if ids:
+        named = ", ".join(map(str, ids[:MOST_OUTLIERS_LISTED])) + (
+            ", …" if len(ids) > MOST_OUTLIERS_LISTED else ""
+        )
+        parts.append(
+            paragraph(
+                f"Far from every cluster, and so in doubt wherever they are placed: {count(len(ids), 'row')} ({named})."
+            )
+        )
+    if len(cells):
+        cut = f" The {MOST_OUTLIERS_LISTED} furthest are listed." if len(cells) > MOST_OUTLIERS_LISTED else ""
+        shown = cells.head(MOST_OUTLIERS_LISTED).set_axis(
+            ["ID", "Feature", "Value", "Standard deviations"], axis="columns"
+        )
+        parts += [
+            paragraph(
+                f"Far from what the row's nearest cluster leads one to expect: {count(len(cells), 'cell')}. If such a "
+                f"value is a code for a missing cell, declare it as one and fit again.{cut}"
+            ),
+            grid(shown, {"Value": ".6g", "Standard deviations": "+,.1f"}),
+        ]
+    return [section("Outliers", *(parts or [paragraph("None: every row and cell lies near a cluster.")]))]
 
 
 def _rows(estimator: Any, table: Table) -> Markup:
@@ -144,32 +189,4 @@ def _label_check(estimator: Any, table: Table) -> Markup:
             doubted.head(MOST_DISAGREEMENTS).set_axis(headings, axis="columns"),
             {headings[2]: ".2g", headings[4]: ".2f"},
         ),
-    )
-
-
-def model_section(estimator: Any) -> Markup:
-    settings = {name: value for name, value in estimator.get_params(deep=False).items() if name != "verbose"}
-    iterations = count(estimator.n_iter_, "iteration")
-    facts = {"Model": type(estimator).__name__, "Settings": _listed(settings)}
-    if hasattr(estimator, "chosen_"):
-        facts["Final model"] = _listed(estimator.chosen_)
-    facts["Evidence lower bound"] = (
-        f"None: {why_no_elbo(estimator)}." if estimator.elbo_ is None else f"{estimator.elbo_:,.2f} nats"
-    )
-    facts["Converged"] = (
-        f"Yes, in {iterations}" if estimator.converged_ else f"No: stopped after {iterations}"
-    )
-    caption = "The objective of the final model after each iteration."
-    return section(
-        "Model and convergence",
-        definitions(facts),
-        figure(plot_convergence, estimator, height=2.6, caption=caption),
-    )
-
-
-def _listed(settings: Mapping[str, Any]) -> str:
-    return ", ".join(
-        f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}"
-        for name, value in settings.items()
-        if value is not None
     )

@@ -29,6 +29,9 @@ SPARE_COMPONENTS = 5
 # The noise floor for each dimension, as a share of a feature's variance. It keeps a component from winning the
 # bound by shrinking onto repeated values.
 NOISE_FLOOR = 0.004
+# Where rounded columns are blurred by their own steps, the floor falls further below this many dimensions. A plane can
+# hold more clusters than the whole floor would let apart.
+FULL_FLOOR_DIMENSIONS = 10
 # The components that a search starts from, and that a model has which is not searched for.
 FIRST_COMPONENTS = 10
 # A truncation that is left to the search grows no further.
@@ -76,9 +79,14 @@ MOST_SCREENED = 5000
 # The factors are at most this many times the root of the number of rows. In more dimensions the components'
 # covariances cost more than so few rows can pay for, and clusters go unseen.
 FACTORS_PER_ROOT_ROW = 0.8
-# A factor counts if it stands this many Tracy-Widom scales above the largest that noise would give. That is a test at
-# about half a percent.
-FACTOR_MARGIN = 2.5
+# A factor counts if its variance is this many times the largest that noise would give, and this many Tracy-Widom scales
+# more, which is a test at about half a percent. Rows and columns of uneven noise need the ratio.
+LEAST_FACTOR, FACTOR_MARGIN = 1.05, 2.5
+# At this ratio a factor is beyond doubt, and is taken out before the noise is measured.
+CLEAR_FACTOR = 1.5
+# The mean of a mostly censored column keeps sinking long after the clusters have settled, and each sweep is costly. So
+# the final ascent stops at this many times the tolerance.
+CENSORED_TOLERANCE_FACTOR = 10.0
 # The iterations of one component that fit the first loadings.
 PILOT_ITERATIONS = 6
 # The strength of the prior that draws the scores' covariances towards a sphere. It would cut one long cluster into

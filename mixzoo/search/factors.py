@@ -23,9 +23,11 @@ from mixzoo.models.factors import NOISE_DF
 from mixzoo.models.mixture import FeatureGroup
 from mixzoo.models.student import scale_given
 from mixzoo.search.constants import (
+    CLEAR_FACTOR,
     FACTOR_MARGIN,
     FACTORS_PER_ROOT_ROW,
     FARTHEST_PROJECTED,
+    LEAST_FACTOR,
     MOST_DIMENSIONS,
     PILOT_ITERATIONS,
     TAIL_DF,
@@ -52,23 +54,44 @@ def affordable_factors(n_rows: int) -> int:
 def principal_directions(x: np.ndarray, most: int) -> Directions:
     """Of the rows at equal length, so that a noisy one does not make a direction of its own."""
     centred = x - x.mean(0)
-    lengths = np.linalg.norm(centred, axis=1, keepdims=True)
-    if x.shape[1] > MOST_DIMENSIONS:
-        centred = centred * np.sqrt(np.mean(lengths**2)) / np.maximum(lengths, 1e-300)
-        centred -= centred.mean(0)
-    if min(x.shape) <= MOST_EXACT:
+    even = _with_even_rows(centred, centred)
+    squares, basis = _decompose(even, most)
+    # Standardised columns differ in their noise, which would pass for further directions. So those are counted with
+    # each column and row at the scale that the clear directions leave it.
+    clear = basis[: _count_significant(squares, even, CLEAR_FACTOR)]
+    residual = centred - centred @ clear.T @ clear
+    noise = (residual**2).sum(0)
+    noise = np.sqrt(noise + NOISE_DF * noise.mean() / len(x) + 1e-300)
+    whitened = _with_even_rows(centred / noise, residual / noise)
+    n_significant = _count_significant(_decompose(whitened, most)[0], whitened, LEAST_FACTOR)
+    return Directions(basis, squares / len(x), n_significant)
+
+
+def _with_even_rows(centred: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Scaled so that the reference's rows would have one length. In a few dimensions lengths tell clusters apart."""
+    lengths = np.linalg.norm(reference, axis=1, keepdims=True)
+    if centred.shape[1] <= MOST_DIMENSIONS or not lengths.any():
+        return centred
+    even = centred * np.sqrt(np.mean(lengths**2)) / np.maximum(lengths, 0.1 * lengths.mean())
+    return even - even.mean(0)
+
+
+def _decompose(centred: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest squared singular values, and their directions."""
+    if min(centred.shape) <= MOST_EXACT:
         _, singular, basis = np.linalg.svd(centred, full_matrices=False)
     else:
         _, singular, basis = randomized_svd(centred, most, random_state=0)
-    squares, basis = singular[:most] ** 2, basis[:most]
+    basis = basis[:most]
     # A singular vector's sign is arbitrary, and would otherwise depend on the BLAS.
-    basis = basis * np.sign(basis[np.arange(len(basis)), np.abs(basis).argmax(1)])[:, None]
-    return Directions(basis, squares / len(x), _count_significant(squares, (centred**2).sum(), *x.shape))
+    return singular[:most] ** 2, basis * np.sign(basis[np.arange(len(basis)), np.abs(basis).argmax(1)])[
+        :, None
+    ]
 
 
-def _count_significant(squares: np.ndarray, total: float, n_rows: int, n_features: int) -> int:
+def _count_significant(squares: np.ndarray, centred: np.ndarray, ratio: float) -> int:
     """Each squared singular value is set against the largest that noise would give in its place (Johnstone 2001)."""
-    count = 0
+    (n_rows, n_features), total, count = centred.shape, (centred**2).sum(), 0
     for index, square in enumerate(squares):
         rows, features = n_rows - 1 - index, n_features - index
         if min(rows, features) < 2:
@@ -76,7 +99,8 @@ def _count_significant(squares: np.ndarray, total: float, n_rows: int, n_feature
         edge = math.sqrt(rows) + math.sqrt(features)
         scale = edge * (1 / math.sqrt(rows) + 1 / math.sqrt(features)) ** (1 / 3)
         noise = (total - squares[:index].sum()) / (rows * features)
-        if square > max(noise * (edge**2 + FACTOR_MARGIN * scale), 1e-12 * total):
+        # Until a direction is taken out, the rows and columns are even.
+        if square > max(noise * ((ratio if index else 1) * edge**2 + FACTOR_MARGIN * scale), 1e-12 * total):
             count = index + 1
     return count
 

@@ -179,4 +179,6 @@ def learn_from_batch(result: Result, rows: Rows, total_rows: int | None) -> Resu
         ),
         row_facts=RowFacts(unlabelled_weight=result.row_facts.unlabelled_weight),
         stream=stream,
+        # Outliers go by the positions of the rows that were fitted.
+        reports={name: report for name, report in result.reports.items() if name != "outliers"},
     )

@@ -11,6 +11,7 @@ THEN = json.loads(RELEASED.read_text(encoding="utf-8"))
 
 # Defaults that now leave the effort to the method, or add one. Every call that was accepted still is.
 NEW_DEFAULTS = {
+    "mixzoo.BayesianMixture": ("n_components", "emission", "mean_precision_prior"),
     "mixzoo.compare": ("methods", "svi_steps", "warmup", "draws", "max_tree_depth"),
     "mixzoo.evidence": ("n_steps",),
 }

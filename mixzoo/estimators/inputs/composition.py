@@ -32,6 +32,7 @@ from mixzoo.models.hmrf import link_groups
 from mixzoo.models.mixture import FeatureGroup
 from mixzoo.search.constants import (
     FIRST_COMPONENTS,
+    FULL_FLOOR_DIMENSIONS,
     MEAN_PRECISION,
     MOST_COMPONENTS,
     MOST_DIMENSIONS,
@@ -110,7 +111,7 @@ class Composer:
             return space
         if is_wide(len(clustered), self.sample, self.n_rows):
             return projected(space, self.sample, self.n_rows, design.robust)
-        floor = noise_floor(settings, len(clustered))
+        floor = noise_floor(settings, design, len(clustered))
         return (
             with_rounding_blurred(space, self.sample, clustered, floor) if design.robust and floor else space
         )
@@ -171,11 +172,12 @@ def make_feature_groups(
     return tuple(FeatureGroup(emission, at, f"{name}_") for name, (emission, at) in found.items())
 
 
-def noise_floor(settings: Settings, n_features: int) -> float:
+def noise_floor(settings: Settings, design: Design, n_features: int) -> float:
     if settings.noise_floor is not None:
         return float(settings.noise_floor)
     automatic = settings.covariance_type == "auto" and settings.covariance_prior is None
-    return NOISE_FLOOR * min(n_features, MOST_DIMENSIONS) if automatic else 0.0
+    floor = NOISE_FLOOR * min(n_features, MOST_DIMENSIONS) if automatic else 0.0
+    return floor * min(1, n_features / FULL_FLOOR_DIMENSIONS) if design.robust else floor
 
 
 def make_factors(settings: Settings, design: Design, sample: Rows) -> Emission:
@@ -227,7 +229,7 @@ def make_gaussian(settings: Settings, design: Design, units: Units) -> Emission:
     if settings.covariance_prior is not None:
         df = options.get("strength", 1.0) * (dimensions + 2)
         options["covariance"] = _standard_covariance(settings.covariance_prior, kind, units) / df
-    options |= {"adaptive": settings.covariance_prior is None, "floor": noise_floor(settings, size)}
+    options |= {"adaptive": settings.covariance_prior is None, "floor": noise_floor(settings, design, size)}
     if units.limit is not None:
         return CensoredGaussian(**options, limit=units.limit)
     if design.tail_df is not None:

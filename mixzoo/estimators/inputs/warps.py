@@ -43,7 +43,7 @@ def read_floors(setting: Any, sample: np.ndarray, real: np.ndarray, names: list[
             floor[real] = piled_floors(np.asarray(sample[:, real], dtype=np.float64))
     else:
         given = list(setting.values()) if isinstance(setting, Mapping) else [setting]
-        if not all(isinstance(value, Real) and np.isfinite(value) for value in given):
+        if not all(isinstance(value, Real) and np.isfinite(float(value)) for value in given):
             raise ValueError(
                 f"censored must be None, True, False, a finite floor, or a dict of floors by column; got {setting!r}."
             )

@@ -43,6 +43,8 @@ class RoundGaussian(FullGaussian):
 class RoundStudent(FullStudent):
     saved_as = "round_student"
     saved_fields = STUDENT_FIELDS
+    # Scores come from clipped cells, so their first scales are not far off.
+    settling_rounds = 0
 
     @cached_property
     def normal(self) -> RoundGaussian:

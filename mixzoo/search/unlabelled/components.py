@@ -48,6 +48,10 @@ class Candidate:
     def bound(self) -> float:
         return self.state.bound
 
+    @property
+    def n_components(self) -> int:
+        return self.state.membership.shape[1]
+
 
 @dataclass(frozen=True)
 class ComponentSearch:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mixzoo.runtime.progress import task
+from mixzoo.search.constants import CENSORED_TOLERANCE_FACTOR
 from mixzoo.search.default.moves import MoveSearch
 from mixzoo.search.design import Build, Design
 from mixzoo.search.mixture import bayesian_result, final_ascent, steps_report
@@ -46,6 +47,8 @@ def fit_without_labels(build: Build, data: TrainingData, runner: Runner, request
             best, clusterings = repeat_search(components, best, request.n_repeats, request.joins)
         data = TrainingData(data.header, best.space, best.space.transform(data.rows))
         found = with_births(best.state.fit, data.rows, sampled, best.search.family.size)
+        if best.design.factors and best.design.floor is not None:
+            runner = replace(runner, tol=CENSORED_TOLERANCE_FACTOR * runner.tol)
         fit, start = final_ascent(found.guide, data.rows, None, request.priors, runner)
 
     leaders = join_components(fit.guide, fit.stats.sizes, best.search.rows) if request.joins else None
@@ -56,7 +59,7 @@ def fit_without_labels(build: Build, data: TrainingData, runner: Runner, request
         "search": steps_report(best.steps),
         "models": {
             "model": list(tried),
-            "n_components": [each.state.membership.shape[1] for each in tried.values()],
+            "n_components": [each.n_components for each in tried.values()],
             "bound": [each.bound for each in tried.values()],
             "chosen": [name == best.design.name for name in tried],
         },

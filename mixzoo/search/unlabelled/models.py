@@ -1,7 +1,6 @@
 """Choosing among the models of a table by their bounds, which are all in the units of X."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -101,11 +100,11 @@ class ModelSearch:
         if not self.open.logs:
             return best
         # First by each column's overall shape, which clusters can skew, and then by its shape within the clusters.
-        seen: list[Any] = []
+        seen: list[list[float]] = []
         for within_clusters in (False, True):
             logged = self._logged(design, self._clusters(best).numpy() if within_clusters else None)
-            if logged is not None and not any(np.array_equal(logged.knee, earlier) for earlier in seen):
-                seen.append(logged.knee)
+            if logged is not None and (knees := np.asarray(logged.knee).tolist()) not in seen:
+                seen.append(knees)
                 best = self._better(best, self._with_best_tails(logged))
         return best
 
@@ -149,7 +148,7 @@ class ModelSearch:
             plain = self._note(self.components.fitted(design))
             design = self._better(plain, self.components.fitted(logged)).design
         best = self._note(self.components.explored(design))
-        if best.state.membership.shape[1] > 1 or not self.open.n_factors:
+        if best.n_components > 1 or not self.open.n_factors:
             return best
         # Clusters may lie behind stronger factors.
         emission, usual = (
@@ -160,7 +159,7 @@ class ModelSearch:
         if not isinstance(emission, CommonFactors) or not usual <= emission.n_factors < most:
             return best
         second = self.components.explored(replace(design, most_factors=most))
-        return self._better(best, second) if second.state.membership.shape[1] > 1 else best
+        return self._better(best, second) if second.n_components > 1 else best
 
     def _or_with_noise_columns(self, best: Candidate, first: Design) -> Candidate:
         at = first.clustered(self.real)
@@ -183,7 +182,9 @@ class ModelSearch:
             design = replace(design, factors=is_wide(int(kept.sum()), self.components.sample, self.n_rows))
             # The choice of the columns is paid for, as under a uniform prior on the sets of their size.
             cost = gammaln(len(at) + 1) - gammaln(kept.sum() + 1) - gammaln((~kept).sum() + 1)
-            best = self._better(best, self._best_of_kind(design), 0.0 if best.design.noise else float(cost))
+            # Spread thinly over many columns, clusters cost the factors' bound more than they show in the few best.
+            if (sparse := self._best_of_kind(design)).n_components > 1 or best.n_components == 1:
+                best = self._better(best, sparse, 0.0 if best.design.noise else float(cost))
             if not best.design.noise:
                 break
         return best

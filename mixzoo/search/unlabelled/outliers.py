@@ -64,7 +64,7 @@ def _deviations(guide: MixtureGuide, sizes: Tensor, rows: Rows) -> tuple[np.ndar
     counted &= ~rows.censored
 
     nearest, least = torch.zeros_like(rows.x), torch.full((len(rows),), torch.inf)
-    for component in torch.nonzero(sizes >= min(LEAST_BIRTH, sizes.max() / 4))[:, 0]:
+    for component in torch.nonzero(sizes >= min(LEAST_BIRTH, float(sizes.max()) / 4))[:, 0]:
         deviations = (rows.x - mean[component]) / spread[component] * counted
         cost = deviations.square().clamp(max=OUTLYING_CELL**2).sum(1)
         nearest, least = deviations.where((cost < least)[:, None], nearest), least.minimum(cost)

@@ -75,7 +75,7 @@ def stand_in(
         elif _tells_nothing(emission, x) and (blocks or group is not family.feature_groups[-1]):
             continue
         if type(emission) is FullGaussian and (skips_wild_rows or isinstance(group.emission, WithBackground)):
-            wild = wild_cells(cells).any(1)
+            wild = np.asarray(wild_cells(cells).any(1))
         if isinstance(group.emission, WithBackground) and fitted is not None:
             wild = stray_probabilities(fitted.fit.guide, sample).numpy() > HOLDS
         start = sum(block.shape[1] for block in blocks)

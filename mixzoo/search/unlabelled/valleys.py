@@ -25,6 +25,7 @@ from mixzoo.search.constants import (
     RIDGE_POINTS,
     RIDGE_PRIOR_ROWS,
     RIDGE_WINDOW,
+    ROWS_PER_DIMENSION,
     SATELLITE_LEVEL,
     SATELLITE_RATIO,
     VALLEY,
@@ -40,6 +41,9 @@ def join_components(guide: MixtureGuide, sizes: Tensor, sample: Rows) -> np.ndar
     (group, q), *others = guide.emissions
     shapes, likeness = group.emission.shapes(q), torch.zeros((len(sizes), len(sizes)), dtype=torch.float64)
     is_of_scores = isinstance(without_background(group.emission), CommonFactors | RoundStudent)
+    if shapes is not None and is_of_scores:
+        # The shape of a component with few rows for its scores is mostly the prior's, and says little of valleys.
+        held = held[sizes.numpy()[held] >= ROWS_PER_DIMENSION * shapes.means.shape[1]]
     if shapes is None or len(held) < 2:
         return leader
     for group, q in others:
