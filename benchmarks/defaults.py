@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 from sklearn.semi_supervised import LabelSpreading
 
@@ -33,17 +32,11 @@ def trial(X: np.ndarray, truth: np.ndarray, seed: int, hide: bool) -> dict[str, 
     return {("hidden: " if hide else "") + name: accuracy(labels, y, truth) for name, labels in found.items()}
 
 
-def unlabelled(X: np.ndarray, truth: np.ndarray, seed: int) -> dict[str, float]:
-    return {"no labels: ARI": adjusted_rand_score(truth, BayesianMixture(random_state=seed).fit(X).labels_)}
-
-
 def main() -> None:
     rows = {}
     for name, X, truth in datasets(sys.argv[1:] or SEVEN):
         jobs = [delayed(trial)(X, truth, seed, hide) for hide in (False, True) for seed in SEEDS]
-        rows[name] = pd.DataFrame(
-            Parallel(-1)(jobs + [delayed(unlabelled)(X, truth, seed) for seed in SEEDS])
-        ).mean()
+        rows[name] = pd.DataFrame(Parallel(-1)(jobs)).mean()
         print(name, rows[name].round(3).tolist(), file=sys.stderr)
     table = pd.DataFrame(rows).T.rename_axis("data")
     for prefix in ("", "hidden: "):

@@ -29,22 +29,27 @@ from mixzoo.search.unlabelled.fit import Request, fit_without_labels
 class BayesianMixture(MixtureEstimator, StreamingEstimator):
     """A variational Bayesian mixture for partly labelled tables, which also finds classes nobody labelled.
 
-    What is left at None is chosen from the data, by the bound or by cross-validation on the labelled rows,
+    What is left at None or "auto" is chosen from the data, by the bound or by cross-validation on the labelled rows,
     and reported in ``chosen_``. Missing cells are integrated out.
+
+    Without labels, and with ``emission`` and ``covariance_type`` at "auto", the search also chooses the model: logs,
+    heavy tails, a background, common factors, counts, detection floors, and which columns are few-valued or noise.
+    Any other fit has those only where a setting asks for them.
 
     Parameters
     ----------
-    n_components : int, default=10
-        With finite weights, the number of components. Otherwise the truncation, which
-        ``supervision="label"`` raises to leave room for the classes and five more.
+    n_components : int, optional
+        With finite weights, the number of components. Otherwise the truncation, which ``supervision="label"`` raises
+        to leave room for the classes and five more. By default 10, and a search without labels has as many as pay.
     weights : {"dirichlet_process", "dirichlet", "pitman_yor"} or Weights, default="dirichlet_process"
-    emission : str, Emission, or a list or dict of them by column, default="gaussian"
-        "gaussian", "student", "categorical", "multinomial" or "poisson". Columns of pandas' category dtype are
-        categorical, and columns that a dict leaves out are Gaussian. "student" is for heavy tails and wild cells,
-        and takes all the Gaussian settings but ``priors``.
-    covariance_type : {"auto", "full", "tied", "diag", "spherical"}, default="auto"
-        "auto" is full covariances, drawn towards a shared one as strongly as the data suggest, on principal
-        components where the table is wide.
+    emission : str, Emission, or a list or dict of them by column, default="auto"
+        "gaussian", "student", "noise", "categorical", "multinomial", "poisson" or "negative_binomial". Columns of
+        pandas' category dtype are categorical, and columns that a dict leaves out are Gaussian. "student" is for heavy
+        tails, "noise" is one Gaussian for all components, and "negative_binomial" gives each row a size factor.
+    covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
+        "factor" is common factor loadings with a scale for each row. "auto" is full covariances, drawn towards a
+        shared one as strongly as the data suggest. For a wide table it is "factor", or with labels or without a search
+        full covariances of principal components.
     supervision : {"label", "hmrf"}, default="label"
         Labels as a feature that components emit, or as must-links in a Markov random field.
     potential : {"kl", "potts"}, default="kl"
@@ -58,11 +63,28 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     components_per_class : int, optional
     noise_floor : float, optional
         A variance, as a share of each feature's, below which components gain nothing by shrinking. By
-        default 0.004 for each dimension under "auto", and otherwise 0.
-    tail_df : float, default=4.0
-        For "student": its degrees of freedom. Fewer give heavier tails.
+        default up to 0.004 for each dimension under "auto", and otherwise 0. Common factors have none.
+    tail_df : float, optional
+        The degrees of freedom of "student" (by default 4) or of the rows' scales under "factor". Fewer give heavier
+        tails.
+    n_factors : int, optional
+        Asks for this many common factors. By default there are as many as stand above noise and the rows can afford.
+    log : bool or list of columns, optional
+        The real-valued columns to model on a log scale, which turns linear near 0. The bound stays in the units of X.
+    censored : bool, float or dict, optional
+        Detection floors, at or below which a cell is known only to be that low: True to find them where cells pile up,
+        one floor for all real-valued columns, or floors by column. It needs full or tied Gaussians, or "factor".
+    background : bool, optional
+        Whether a row may belong nowhere, and come from one broad density.
+    join_components : bool, optional
+        Without labels, whether components with no valley between them are one cluster. By default they are if the
+        search chooses the model and the weights are not finite.
+    n_repeats : int, optional
+        Without labels, how often the search is repeated on subsamples to measure ``stability_``. By default 2 to 4
+        times if it chooses the model, and otherwise never.
     weight_concentration_prior, mean_prior, mean_precision_prior, degrees_of_freedom_prior, covariance_prior
-        As in scikit-learn's ``BayesianGaussianMixture``, in the units of X.
+        As in scikit-learn's ``BayesianGaussianMixture``, in the units of X. ``mean_precision_prior`` is by default
+        0.05, or learned under any of the models that the search chooses among.
     priors : dict of Pyro distributions, optional
         By parameter, for standardised features: "mean", "precision", "scale", "correlation", "rate",
         "probabilities", "frequencies", "weights" or "concentration". A conjugate prior keeps its closed form
@@ -75,7 +97,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     n_init : int, default=1
     max_iter : int, default=500
     tol : float, default=1e-5
-        Stop when the objective moves by less than this for each row. 0 runs ``max_iter`` iterations.
+        Stop when the objective moves by less than this for each row, or under "factor" and "negative_binomial" for
+        each cell. 0 runs ``max_iter`` iterations.
     random_state : int, Generator or RandomState, optional
     verbose : bool, default=False
         Show progress on standard error.
@@ -101,8 +124,18 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     component_labels_ : ndarray of shape (rows,)
         With "hmrf", each row's most probable component. There even a labelled row may leave its group.
     means_, covariances_ : ndarray
-        Of the Gaussian columns, shaped as in scikit-learn. ``covariances_`` is of the principal components'
-        scores where those are used, and holds the scale matrices under "student".
+        Of the real-valued columns in the units of X, shaped as in scikit-learn. Under "student" and "factor"
+        ``covariances_`` holds the scale matrices. It is of the principal components' scores where those are used, and
+        beyond 40 columns of the factor scores or of the columns that are not noise.
+    stability_ : ndarray of shape (clusters,) or None
+        Each cluster's mean Jaccard index with its best match in a repeat of the search.
+    agreement_ : float or None
+        The mean adjusted Rand index of the clustering and a repeat's. Below 0.6 the fit warns.
+    outlying_rows_, outlying_cells_ : ndarray and DataFrame, or None
+        After a search without labels: the positions of the rows that are far from every cluster, and the ``row``,
+        ``feature``, ``value`` and ``deviation`` (in standard deviations) of such cells.
+    models_tried_, search_history_ : DataFrame or None
+        Each model's bound on the rows that the search saw, and the moves that found the components.
     must_link_, cannot_link_ : ndarray of shape (pairs, 2)
         The fit's pairs, which `to_pyro` and `mixzoo.evidence` use unless they are given others.
     row_weights_ : ndarray of shape (rows,) or None
