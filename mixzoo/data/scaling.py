@@ -71,7 +71,7 @@ def robust_units(sample: np.ndarray, units: Units, columns: np.ndarray) -> Units
 
 
 def check_reach(rows: Rows) -> None:
-    """Refuse new rows so far out that every density would overflow, and their memberships be NaN."""
+    """Refuse rows so far out that every density would overflow, and their memberships be NaN."""
 
     def check(chunk: Rows) -> None:
         with np.errstate(over="ignore"):
@@ -79,7 +79,8 @@ def check_reach(rows: Rows) -> None:
         if beyond.any():
             row = chunk.start + int(beyond.any(1).argmax())
             raise ValueError(
-                f"Row {row} of X lies more than {FARTHEST:g} standard deviations from the fitted data. Check its units."
+                f"Row {row} of X lies more than {FARTHEST:g} standard deviations from the bulk of the data. "
+                "Check its units."
             )
 
     list(map_chunks(check, rows, rows.n_features))

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.data.pairs import check_pairs
+from mixzoo.data.scaling import check_reach
 from mixzoo.estimators.base import draw_seed
 from mixzoo.estimators.doubts import search_attributes, warn_of_doubts
 from mixzoo.estimators.inputs.columns import read_columns
@@ -290,6 +291,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         design, left_open = read_design(settings, emissions, data.rows, sample, names, chooses)
         build = Composer(settings, emissions, data.rows, sample, pairs, searches)
         space, family = build(design)
+        if design.robust:
+            check_reach(space.transform(data.rows))
         # Built here even for a search, so that an unusable prior is refused before that starts.
         with_priors = family.under_priors(self.priors, space.units)
         given = (self.prior_strength, self.degrees_of_freedom_prior, self.covariance_prior)

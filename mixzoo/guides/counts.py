@@ -109,10 +109,13 @@ class NegativeBinomial(NegativeBinomialStory, Emission):
         ).sum()
 
     def guess(self, sums: Sequence[Tensor]) -> Factors:
-        """By the counts' means. Low counts say little of their rates, so the updates would take long to get there."""
-        own = CountSums(*sums)
-        concentration = self.strength + tensor(self.shape) * own.n_rows
-        mean = (own.scaled + tensor(self.typical)) / (own.n_rows + 1)
+        """Where the updates would end if all rows had one size, which for low counts takes them long to reach."""
+        own, tuned = CountSums(*sums), self.tuned(None, sums)
+        strength, shape, typical = tuned.strength, tensor(tuned.shape), tensor(self.typical)
+        concentration = strength + shape * own.n_rows
+        # The positive root of a quadratic in the mean.
+        linear, constant = shape * own.scaled + strength * (typical - shape), strength * typical * shape
+        mean = (linear + (linear**2 + 4 * concentration * constant).sqrt()) / (2 * concentration)
         return {"inverse_mean": Gamma(concentration, concentration * mean, validate_args=False)}
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:

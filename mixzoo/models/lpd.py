@@ -16,7 +16,7 @@ from mixzoo.data.rows import Rows
 from mixzoo.distributions.doubles import gamma, normal
 from mixzoo.distributions.joint import Parameters
 from mixzoo.distributions.simplex import SparseDirichlet
-from mixzoo.distributions.truncated import AT_LIMIT
+from mixzoo.distributions.truncated import AT_LIMIT, NO_LIMIT
 from mixzoo.models.base import Model, PlacePrior, Variable
 
 
@@ -100,7 +100,9 @@ class LPDModel(Model):
         log_density = (precision / (2 * math.pi)).log() / 2 - precision / 2 * (x - mean) ** 2
         if self.rows.units.limit is None:
             return log_density
-        return torch.special.log_ndtr((x - mean) * precision.sqrt()).where(censored, log_density)
+        # Much further out, as a sampler's first steps can be, the gradient of log_ndtr is NaN.
+        z = ((x - mean) * precision.sqrt()).clamp(-1e4, NO_LIMIT)
+        return torch.special.log_ndtr(z).where(censored, log_density)
 
     def log_joint(self, parameters: Parameters) -> Tensor:
         """log p(cell, process) as (..., processes, rows, features): torch is slow to reduce a short last axis."""

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mixzoo.estimators.functions.selection import Selection
 
 CRITERIA = {"bound": "Evidence lower bound", "bic": "-BIC / 2", "heldout": "Held-out log density of a row"}
-MOVE_MARKERS = {"start": "o", "grow": "D", "delete": "v", "merge": "s", "split": "^"}
+MOVE_MARKERS = {"start": "o", "ascend": "P", "grow": "D", "delete": "v", "merge": "s", "split": "^"}
 # Of a longer search only some moves have their number of components written above them.
 MOST_COUNTS_SHOWN = 30
 

@@ -24,7 +24,8 @@ def plot_projection(estimator: Any, X: Any, y: Any = None, *, ax: Axes | None = 
     Features are standardised, categories become indicators, and a missing cell takes its column's mean.
     One or two numeric features are drawn as they are, without the rows that lack them. Of a large table
     about 5,000 rows are drawn, with some from every cluster. Discovered clusters are triangles, if there are
-    also known ones.
+    also known ones. Where a fit has found outlying rows or noise columns, those are left out, and where it has logged
+    columns or counts, the components are of their logs.
 
     Parameters
     ----------
@@ -45,8 +46,10 @@ def plot_projection(estimator: Any, X: Any, y: Any = None, *, ax: Axes | None = 
     if len(frame) != len(estimator.labels_):
         raise ValueError(f"X has {len(frame)} rows, but the fit had {len(estimator.labels_)}. Pass its data.")
     rows = _thin(estimator.labels_, rng)
+    if (outlying := getattr(estimator, "outlying_rows_", None)) is not None and len(outlying) < len(rows):
+        rows = np.setdiff1d(rows, outlying)
     clusters, labelled = estimator.labels_[rows], encode_labels(y, len(frame))[1][rows] != UNLABELLED
-    points, titles = _coordinates(frame.iloc[rows])
+    points, titles = _coordinates(_as_modelled(estimator, frame.iloc[rows]))
 
     ax = prepare(ax, 5)
     present = np.unique(clusters)
@@ -85,6 +88,27 @@ def as_frame(estimator: Any, X: Any) -> pd.DataFrame:
         X = X.detach().cpu().to_dense().numpy()
     frame = pd.DataFrame(X.toarray() if sparse.issparse(X) else X).infer_objects()
     return frame.set_axis(feature_names(estimator), axis="columns")
+
+
+def _as_modelled(estimator: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the noise columns, and with logs where the fit has them. Two features stay as they are."""
+    chosen = getattr(estimator, "chosen_", {})
+    frame = frame.drop(columns=chosen.get("noise_columns", []))
+    if not chosen or frame.shape[1] <= 2:
+        return frame
+    space, names = estimator.result_.space, np.array(feature_names(estimator))
+    knees = dict.fromkeys(names[space.columns.where("negative_binomial")], 1.0)
+    knees |= {names[at]: space.units.knee[at] for at in space.units.logged}
+    return (
+        pd.DataFrame(
+            {
+                name: np.arcsinh(cells.astype(float) / knees[name]) if name in knees else cells
+                for name, cells in frame.items()
+            }
+        )
+        if knees
+        else frame
+    )
 
 
 def _thin(clusters: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -130,6 +130,8 @@ def _rows(estimator: Any, table: Table) -> Markup:
     thinned = (
         f" About {MOST_POINTS:,} rows are drawn, some from every cluster." if n_rows > MOST_POINTS else ""
     )
+    if (outlying := getattr(estimator, "outlying_rows_", None)) is not None and len(outlying):
+        thinned += " Outlying rows are left out."
     hidden = (
         " Clusters that overlap here may be apart in other directions." if table.features.shape[1] > 2 else ""
     )

@@ -19,6 +19,10 @@ from mixzoo.search.constants import (
 )
 
 TOBIT_ITERATIONS = 40
+# A negative value is a code if it is this many times the size of the lowest twentieth of the positive ones.
+CODE_RATIO = 5.0
+# Beyond about this, every floating-point number is whole.
+LARGEST_COUNT = 1e15
 
 
 def few_valued(values: np.ndarray, columns: np.ndarray, whole: Rows) -> dict[int, np.ndarray]:
@@ -42,7 +46,7 @@ def are_counts(whole: Rows, columns: np.ndarray) -> bool:
 
     def in_chunk(chunk: Rows) -> bool:
         cells = chunk.values[:, columns]
-        return not ((cells < 0) | (np.abs(cells - cells.round()) > 0)).any()
+        return not ((cells < 0) | (cells > LARGEST_COUNT) | (np.abs(cells - cells.round()) > 0)).any()
 
     return all(map_chunks(in_chunk, whole, len(columns)))
 
@@ -80,8 +84,11 @@ def knees(values: np.ndarray) -> np.ndarray:
     That is far below a column of positive values. With zeros it is near the least positive value, and with negative
     values it is their typical size.
     """
-    # Cells such as -999 must not set the knee. The long tail of a skewed column is no such fault.
-    cells = np.where(wild_cells(values) & (values < 0), np.nan, values)
+    # A code such as -999 must not set the knee. It is rare, and far larger than the noise around 0 would be.
+    ordered = np.sort(np.where(values > 0, values, np.inf), 0)
+    low = ordered[(values > 0).sum(0) // 20, np.arange(values.shape[1])]
+    is_code = (values < -CODE_RATIO * low) & (20 * (values < 0).sum(0) <= max(len(values), 20))
+    cells = np.where(is_code, np.nan, values)
     lowest, highest = np.fmin.reduce(cells, 0), np.fmax.reduce(cells, 0)
     least_positive = np.fmin.reduce(np.where(cells > 0, cells, np.nan), 0)
     negative = cells < 0

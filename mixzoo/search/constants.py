@@ -140,6 +140,8 @@ LEAST_AGREEMENT = 0.6
 OUTLYING_CELL = 6.0
 # So is a row whose cells are this far out in root mean square, if chance would give that to no row of the table.
 OUTLYING_ROW = 2.5
+# So is one that comes from the background with this probability. At one half, a Gaussian's own tail would be named.
+SURE_STRAY = 0.95
 # Only this many rows, the worst-explained, are looked at.
 MOST_OUTLIERS = 1000
 

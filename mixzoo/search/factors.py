@@ -39,6 +39,8 @@ from mixzoo.search.constants import (
 LEAST_VARIANCE = 1e-3
 # With a smaller side than this, the exact decomposition is the faster one.
 MOST_EXACT = 300
+# With this many rows for each column, a column can be regressed on all the others.
+ROWS_TO_REGRESS = 3
 
 
 class Directions(NamedTuple):
@@ -57,9 +59,15 @@ def principal_directions(x: np.ndarray, most: int) -> Directions:
     even = _with_even_rows(centred, centred)
     squares, basis = _decompose(even, most)
     # Standardised columns differ in their noise, which would pass for further directions. So those are counted with
-    # each column and row at the scale that the clear directions leave it.
-    clear = basis[: _count_significant(squares, even, CLEAR_FACTOR)]
-    residual = centred - centred @ clear.T @ clear
+    # each column and row at the scale of its noise.
+    if len(x) >= ROWS_TO_REGRESS * x.shape[1]:
+        # What the other columns do not predict.
+        scatter = centred.T @ centred
+        precision = np.linalg.inv(scatter + LEAST_VARIANCE * len(x) * np.eye(len(scatter)))
+        residual = centred @ precision / precision.diagonal()
+    else:
+        clear = basis[: _count_significant(squares, even, CLEAR_FACTOR)]
+        residual = centred - centred @ clear.T @ clear
     noise = (residual**2).sum(0)
     noise = np.sqrt(noise + NOISE_DF * noise.mean() / len(x) + 1e-300)
     whitened = _with_even_rows(centred / noise, residual / noise)

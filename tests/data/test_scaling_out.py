@@ -1,5 +1,6 @@
 """Threads, jobs, files on disk, Dask, batches and checkpoints all give the fit that memory gives."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -249,3 +250,24 @@ def test_an_installation_that_cannot_write_a_cache_still_runs(tmp_path):
     )
     assert done.stdout.startswith(str(tmp_path)), done.stderr
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_summary_of_some_rows_still_names_every_outlier(tmp_path, monkeypatch):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(240, 2)), columns=["a", "b"])
+    frame.loc[[17, 200], "b"] = -999, 555
+    frame["name"] = [f"row {row}" for row in frame.index]
+    (tmp_path / "parts").mkdir()
+    for part in range(2):
+        frame[120 * part : 120 * part + 120].to_parquet(
+            tmp_path / "parts" / f"part.{part}.parquet", index=False
+        )
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("mixzoo.cli.cluster.REPORTED_ROWS", 30)
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "parts", "--id", "name", "--scheduler", "local", "--out", "out"])
+    summary = json.loads(Path("out/summary.json").read_text(encoding="utf-8"))
+    assert summary["outlying_rows"] == ["row 17", "row 200"]
+    assert [(cell["id"], cell["value"]) for cell in summary["outlying_cells"]] == [
+        ("row 17", -999),
+        ("row 200", 555),
+    ]

@@ -17,9 +17,9 @@ MODELS = {
     "factors": mixture(n_factors=1),
     "background": mixture(background=True),
     "counts": mixture(emission="negative_binomial"),
-    "one floor": mixture(censored={0: 100.0}),
+    "one floor": mixture(censored={0: 83.0}),
     "logs and noise": mixture(log=[0], emission={2: "noise"}),
-    "lpd": LPD(2, "vb", censored=100.0, n_init=1, random_state=0),
+    "lpd": LPD(2, "vb", censored=83.0, n_init=1, random_state=0),
 }
 
 
@@ -34,17 +34,17 @@ def table(name):
 def test_svi_and_nuts_run_on_the_same_model_and_svi_gains_nothing(name):
     effort = {"svi_steps": 100, "warmup": 15, "draws": 20, "chains": 2, "max_tree_depth": 4}
     found = compare(MODELS[name], table(name), evidence=False, progress=False, **effort).table
-    assert {"cavi", "svi", "svi_auto", "nuts"} <= set(found.index)
+    assert found.loc[["cavi", "svi", "svi_auto", "nuts"], "seconds"].notna().all()
     assert np.isfinite(found.loc[["cavi", "svi", "svi_auto"], "bound"]).all()
     assert found.loc["svi", "climb"] < 0.2 + 4 * found.loc["svi", "climb_se"]
     assert found.loc["nuts", "agreement"] > 0.5
 
 
-@pytest.mark.parametrize("settings", [{"censored": 100.0}, {"censored": 100.0, "n_factors": 1}], ids=str)
+@pytest.mark.parametrize("settings", [{"censored": 83.0}, {"censored": 83.0, "n_factors": 1}], ids=str)
 def test_without_a_summed_likelihood_compare_says_why_it_has_no_sampler(settings):
-    with pytest.warns(UserWarning, match="closed-form probability"):
-        found = compare(mixture(**settings), table(""), svi_steps=10, evidence=False, progress=False)
-    assert found.table.index.tolist() == ["cavi", "svi"]
+    found = compare(mixture(**settings), table(""), svi_steps=10, evidence=False, progress=False)
+    assert any("closed-form probability" in note for note in found.notes)
+    assert found.table["seconds"].dropna().index.tolist() == ["cavi", "svi"]
 
 
 @pytest.mark.parametrize(

@@ -277,8 +277,8 @@ def test_the_noise_floor_is_added_to_the_variance_of_repeated_rows(covariance_ty
     np.testing.assert_allclose(floored - bare, 0.1, rtol=0.01)
 
 
-def test_the_default_has_a_noise_floor_for_each_dimension():
+def test_automatic_covariances_have_a_noise_floor_for_each_dimension():
     X = np.repeat([[-1.0, 1], [1, -1]], 500, 0)
-    fitted = BayesianMixture(random_state=0).fit(X)
+    fitted = BayesianMixture(emission="gaussian", random_state=0).fit(X)
     assert fitted.chosen_["noise_floor"] == pytest.approx(0.008)
     assert np.linalg.eigvalsh(fitted.covariances_).min() > 0.0079

@@ -16,7 +16,7 @@ from tests.search.kinds import apart, clutter
     [
         {"background": True},
         {"background": True, "emission": "student", "covariance_type": "diag"},
-        {"background": True, "censored": 100.0},
+        {"background": True, "censored": 83.0},
         {"background": True, "n_factors": 1},
         {"emission": {1: "noise"}},
         {"log": True},

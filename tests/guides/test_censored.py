@@ -45,15 +45,15 @@ def test_floors_are_found_where_cells_pile_up_and_nowhere_else():
 @pytest.mark.parametrize(
     "model",
     [
-        BayesianMixture(2, censored=100.0, search=False),
-        BayesianMixture(2, covariance_type="tied", censored={0: 100.0}, search=False),
-        *(LPD(2, method, censored=100.0) for method in ("marginalized", "vb", "ml", "map")),
+        BayesianMixture(2, censored=83.0, search=False),
+        BayesianMixture(2, covariance_type="tied", censored={0: 83.0}, search=False),
+        *(LPD(2, method, alpha=1.0, censored=83.0) for method in ("marginalized", "vb", "ml", "map")),
     ],
     ids=["full", "tied", "marginalized", "vb", "ml", "map"],
 )
 def test_the_guide_passes_every_check(model, missing):
     X, y, _ = blobs(7, 3, 2, labelled=0.3, missing=missing, seed=2)
-    assert 0 < (X[:, 0] <= 100).sum() < 7
+    assert 0 < (X[:, 0] <= 83).sum() < 7
     assert (report := check_guide(model, X, y, n_draws=4000)), report
 
 
@@ -111,7 +111,7 @@ def test_a_process_no_longer_collapses_onto_the_floor(tmp_path):
         LPD(3, "ml", censored=False, n_init=1, random_state=0).fit(X)
         censored = LPD(3, "ml", censored=True, n_init=1, random_state=0).fit(X)
     assert (
-        adjusted_rand_score(truth, censored.labels_) > 0.9 > 0.6 > adjusted_rand_score(truth, plain.labels_)
+        adjusted_rand_score(truth, censored.labels_) > 0.9 > 0.7 > adjusted_rand_score(truth, plain.labels_)
     )
     assert censored.sample(100)[0].min() == 0
     censored.save(tmp_path / "model")

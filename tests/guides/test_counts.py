@@ -51,7 +51,7 @@ def test_it_recovers_the_profiles_and_the_dispersion():
 
 
 def test_it_takes_labels_and_gaps_where_poisson_counts_follow_the_library_size():
-    X, truth = counts(np.random.default_rng(0), 90, 30, 3)
+    X, truth = counts(np.random.default_rng(0), 90, 80, 3)
     X, y = np.where(np.random.default_rng(1).random(X.shape) < 0.1, np.nan, X), hide(truth, 0.1)
     settings = {"weights": "dirichlet", "search": False}
     fitted = count_mixture(3, **settings).fit(X, y)

@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 import mixzoo
 from mixzoo import LPD, BayesianMixture, ConstrainedKMeans, SeSProC, report
 from mixzoo.io import Table
+from mixzoo.io.results import summarise
 
 SCRIPT = "<script>document.title='ran'</script>"
 IMAGE = "\"><img src=x onerror=document.title='ran'>"
@@ -232,3 +233,48 @@ def test_the_comparison_report_opens_with_the_verdict_and_overlays_the_marginals
     page = Page(report.comparison_report(comparison, Table(groups())))
     assert page.text.index(comparison.verdict) < page.text.index("Coordinate ascent")
     assert any(text.startswith("mean[") for text in page.drawn)
+
+
+@pytest.fixture(scope="module")
+def unlabelled():
+    frame = np.exp(groups(90) / 4)
+    frame.iloc[4, 1] = -999
+    table = Table(frame, None, np.array([f"<row {row}>" for row in range(90)]))
+    return BayesianMixture(random_state=0).fit(frame), table
+
+
+def test_a_report_and_a_summary_name_the_outliers_and_show_the_search(unlabelled):
+    estimator, table = unlabelled
+    page = Page(report.fit_report(estimator, table))
+    for text in (
+        "1 row (<row 4>)",
+        "-999",
+        "Stability",
+        "Gaussian, 3 logged, background",
+        "rows are left out",
+    ):
+        assert text in page.text
+    assert {"Gain in the bound (nats)", "start"} <= page.drawn
+    summary = summarise(estimator, table)
+    assert summary["outlying_rows"] == ["<row 4>"]
+    assert [(cell["id"], cell["feature"], cell["value"]) for cell in summary["outlying_cells"]] == [
+        ("<row 4>", "f1", -999)
+    ]
+    assert [each["stability"] for each in summary["clusters"]] == estimator.stability_.tolist()
+    assert summary["agreement"] == estimator.agreement_ > 0.9
+
+
+def test_the_projection_leaves_outliers_out_and_takes_the_fits_logs(unlabelled):
+    estimator, table = unlabelled
+    clusters = [
+        each.get_offsets()[:, 0]
+        for each in report.plot_projection(estimator, table.features, ax=axes()).collections
+    ]
+    assert sum(map(len, clusters)) == 89
+    spreads = [each.std() for each in clusters]
+    assert max(spreads) < 2 * min(spreads)
+
+
+def test_a_fit_without_moves_has_no_search_to_plot():
+    with pytest.raises(ValueError, match="made no moves"):
+        report.plot_search(BayesianMixture(3, search=False, random_state=0).fit(groups()), ax=axes())

@@ -18,13 +18,18 @@ def search_of(X, y=None, strengths=(4.0,)):
     return MoveSearch(result.family, fit.guide.model.rows, strengths)
 
 
+def moved(X, start, rounds=3):
+    search = search_of(X)
+    return search.run(search.settle(start), rounds).membership.argmax(1)
+
+
 def shares(components):
     return torch.eye(components.max() + 1, dtype=torch.float64)[components]
 
 
 def test_moves_undo_a_bad_start():
     for start in (np.zeros(200, dtype=int), np.arange(200) % 9):
-        assert adjusted_rand_score(TRUTH, search_of(X).run(shares(start)).membership.argmax(1)) == 1
+        assert adjusted_rand_score(TRUTH, moved(X, shares(start))) == 1
 
 
 @pytest.mark.parametrize(("move", "idle"), [("_delete", "_merge"), ("_merge", "_delete")])
@@ -36,8 +41,7 @@ def test_either_move_alone_mends_a_cluster_that_ascent_leaves_in_pieces(move, id
         with monkeypatch.context() as patch:
             for name in moves:
                 patch.setattr(MoveSearch, name, lambda *_: iter(()))
-            patch.setattr("mixzoo.search.default.moves.MOVE_ROUNDS", 1)
-            return len(search_of(data).run(start).membership.argmax(1).unique())
+            return len(moved(data, start, rounds=1).unique())
 
     assert components_without(idle, "_split") == 2
     assert components_without(idle, move, "_split") == 3
@@ -72,7 +76,8 @@ def test_a_truncation_that_merges_clusters_is_told():
     truth = np.arange(480) % 12
     X = 9.0 * np.c_[truth // 4, truth % 4] + np.random.default_rng(0).normal(size=(480, 2))
     with pytest.warns(ConvergenceWarning, match="All 10 components are in use"):
-        BayesianMixture(random_state=0).fit(X)
+        BayesianMixture(10, n_repeats=0, random_state=0).fit(X)
+    assert len(set(BayesianMixture(n_repeats=0, random_state=0).fit(X).labels_)) == 12
     # A truncation that is full and just large enough draws no warning, and nor does a number that the model fixes.
     assert len(set(BayesianMixture(12, random_state=0).fit(X).labels_)) == 12
     BayesianMixture(5, "dirichlet", random_state=0).fit(X)

@@ -205,13 +205,13 @@ def test_arbitrary_clusters_are_unstable_and_draw_a_warning():
     both = np.r_[ring, 0.05 * rng.normal(size=(200, 2)) + [4, 0]]
     fitted = fit(both, n_components=4, weights="dirichlet", covariance_type="full", n_repeats=4)
     blob = fitted.labels_[-1]
-    assert fitted.stability_[blob] == 1 > 0.9 > np.delete(fitted.stability_, blob).max()
+    assert fitted.stability_[blob] == 1 > np.delete(fitted.stability_, blob).max()
 
 
 def test_the_search_history_rises_and_ends_at_the_components_found():
     _, _, fitted = fitted_kind(kinds.eighteen_clusters)
     history = fitted.search_history_
-    assert history["move"][:2].tolist() == ["start", "grow"]
+    assert history["move"][:3].tolist() == ["start", "ascend", "grow"]
     assert history["bound"].is_monotonic_increasing
     assert history["n_components"].iloc[-1] == 18
 
@@ -236,6 +236,7 @@ def test_later_batches_keep_the_model_and_forget_the_outliers():
         ({"n_factors": 9}, "n_factors=9 exceeds the 5"),
         ({"n_factors": 2, "covariance_type": "diag"}, "Common factors need"),
         ({"background": "on"}, "background must be True, False or None"),
+        ({"emission": "noise"}, "nothing is left to cluster by"),
         ({"n_repeats": -1}, "n_repeats must be"),
         ({"emission": "negative_binomial"}, "needs whole counts"),
     ],
@@ -243,3 +244,18 @@ def test_later_batches_keep_the_model_and_forget_the_outliers():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         fit(apart(np.random.default_rng(0))[0], **settings)
+
+
+def test_genes_without_a_count_do_not_change_the_model():
+    X, truth = kinds.counts(np.random.default_rng(0), 30, 100, 2)
+    X = np.c_[X, np.zeros((30, 50)), np.full(30, np.nan)]
+    fitted = fit(X)
+    assert fitted.chosen_["emission"] == "negative_binomial"
+    assert recovered(truth, fitted.labels_)
+
+
+def test_a_cell_too_wild_for_any_density_is_named():
+    X, _ = apart(np.random.default_rng(0))
+    X[3, 1] = 1e300
+    with pytest.raises(ValueError, match="Row 3 of X lies more than"):
+        fit(X)

@@ -21,6 +21,8 @@ def read_design(
 ) -> tuple[Design, Open]:
     """``chooses`` says whether the search without labels will run. No other fit chooses among models."""
     real = np.setdiff1d(emissions.columns.where("gaussian"), emissions.noise)
+    if len(emissions.noise) == rows.n_features:
+        raise ValueError("Every column is 'noise', so nothing is left to cluster by.")
     free_covariance = settings.covariance_type == "auto" and not has_priors_on_columns(settings)
     is_open = chooses and emissions.is_open and len(rows) >= LEAST_ROWS_TO_CHOOSE
     is_open = is_open and (free_covariance or settings.covariance_type == "factor")
@@ -29,11 +31,16 @@ def read_design(
         is_open and len(real) > MOST_DIMENSIONS and are_counts(sample, real) and are_counts(rows, real)
     )
     levels = {}
-    if is_open and free_covariance and not wide_counts and isinstance(settings.log, bool | None):
+    if (
+        is_open
+        and free_covariance
+        and isinstance(settings.log, bool | None)
+        and isinstance(settings.censored, bool | None)
+    ):
         levels = few_valued(sample.values, real, rows)
-        # So many are the measurements themselves, as genotypes are, and common factors suit them better.
-        if len(levels) > MOST_DIMENSIONS or not isinstance(settings.censored, bool | None):
-            levels = {}
+        # So many are the measurements themselves, as genotypes are, and only the constant ones are set apart.
+        if wide_counts or sum(len(values) > 1 for values in levels.values()) > MOST_DIMENSIONS:
+            levels = {position: values for position, values in levels.items() if len(values) == 1}
     real = np.setdiff1d(real, list(levels))
 
     knee = read_knees(settings.log, sample.values, real, names)

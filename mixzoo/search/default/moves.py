@@ -100,8 +100,11 @@ class MoveSearch:
 
     def settle(self, membership: Tensor) -> State:
         """The state that plain ascent reaches from these responsibilities, shape (rows, components)."""
-        state = self._tidy(self._try(membership, self.strengths[len(self.strengths) // 2]))
-        return replace(state, steps=(state.step("start"),))
+        start, strength = self._assign(membership), self.strengths[len(self.strengths) // 2]
+        first = self.family.with_empirical_priors(start, strength)
+        first.guide.global_step(first.stats)
+        state = self._tidy(State(ascend_in_stages(self.family, start, strength), strength))
+        return replace(state, steps=(Step("start", membership.shape[1], first.bound), state.step("ascend")))
 
     def adopt(self, membership: Tensor, stages: Sequence[int] = MOVE_STAGES) -> State:
         """Like `settle` in half the work, for responsibilities that a similar model has settled on."""

@@ -43,6 +43,8 @@ class Candidate:
     state: State
     steps: Sequence[Step] = ()  # the moves that found its components, with the bounds of their stand-in
     restart_bounds: Sequence[float] = ()
+    # The memberships that the moves found. The state may have left them, as wild rows make a Gaussian one do.
+    proposal: Tensor | None = None
 
     @property
     def bound(self) -> float:
@@ -96,8 +98,12 @@ class ComponentSearch:
 
         def restart(number: int) -> Candidate:
             found = self.explore(quick.family, quick.rows.take(quick.searched), self.runner.rng(number))
-            state = found if quick.is_the_model else self.judged(search, quick.memberships(found))
-            return Candidate(design, space, search, state, found.steps)
+            if quick.is_the_model:
+                return Candidate(design, space, search, found, found.steps)
+            proposal = quick.memberships(found)
+            return Candidate(
+                design, space, search, self.judged(search, proposal), found.steps, proposal=proposal
+            )
 
         restarts = list(self.runner.restarts(restart))
         best = max(restarts, key=lambda candidate: round(candidate.bound, 6))

@@ -58,7 +58,7 @@ def fit_without_labels(build: Build, data: TrainingData, runner: Runner, request
     reports: dict[str, Any] = {
         "search": steps_report(best.steps),
         "models": {
-            "model": list(tried),
+            "model": list(tried) if len(best.design.clustered(request.real)) else ["Counts or categories"],
             "n_components": [each.n_components for each in tried.values()],
             "bound": [each.bound for each in tried.values()],
             "chosen": [name == best.design.name for name in tried],

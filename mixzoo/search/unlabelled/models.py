@@ -119,26 +119,34 @@ class ModelSearch:
         )
 
     def _with_best_tails(self, design: Design) -> Candidate:
-        plain = best = self._note(self.components.explored(design))
+        plain = self._note(self.components.explored(design))
         others = []
         if self.open.background:
             others.append(replace(design, background=True))
         if design.floor is None and (self.open.tails or design.tail_df is not None):
             others += [replace(design, tail_df=df) for df in self.open.tail_dfs if df != design.tail_df]
-        # Heavy tails and strays make a Gaussian mixture spend several components on one cluster.
-        starts = [plain.state.membership]
-        if others and (clusters := self._clusters(plain)).shape[1] < starts[0].shape[1]:
+        if not others:
+            return plain
+        found = plain.state.membership if plain.proposal is None else plain.proposal
+        rivals = [self._note(self.components.fitted(other, found)) for other in others]
+        # Heavy tails and strays make a Gaussian mixture spend further components on a cluster, or on a few rows.
+        leading, starts = max(plain, *rivals, key=lambda candidate: candidate.bound), []
+        if (clusters := self._clusters(leading)).shape[1] < leading.n_components:
             starts.append(clusters)
-        if (large := starts[0].sum(0) >= LEAST_BIRTH).any() and not large.all():
-            starts.append(plain.state.logits[:, large].softmax(-1))
-        rivals = [self._note(self.components.fitted(other, start)) for other in others for start in starts]
-        rival = max(rivals, key=lambda candidate: candidate.bound, default=None)
-        if rival is not None and rival.bound > plain.bound - MODEL_MARGIN:
+        if (large := leading.state.membership.sum(0) >= LEAST_BIRTH).any() and not large.all():
+            starts.append(leading.state.logits[:, large].softmax(-1))
+        rivals += [self._note(self.components.fitted(other, start)) for other in others for start in starts]
+        rival = max(rivals, key=lambda candidate: candidate.bound)
+        if rival.bound > plain.bound - MODEL_MARGIN:
             rival = replace(
                 self.components.improved(rival), steps=plain.steps, restart_bounds=plain.restart_bounds
             )
-            best = self._better(plain, rival)
-        return best
+            # A component of a few rows is a poor way to say that they are outliers, so it forfeits the margin.
+            has_handful = (
+                plain.state.membership.sum(0).min() < LEAST_BIRTH <= rival.state.membership.sum(0).min()
+            )
+            return self._better(plain, rival, -2 * MODEL_MARGIN if has_handful else 0.0)
+        return plain
 
     # Wide tables
 

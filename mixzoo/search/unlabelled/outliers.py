@@ -12,12 +12,12 @@ from mixzoo.inference.predictive import stray_probabilities
 from mixzoo.models.factors import FactorStory
 from mixzoo.models.gaussian import GaussianStory
 from mixzoo.search.constants import (
-    HOLDS,
     LEAST_BIRTH,
     MOST_DIMENSIONS,
     MOST_OUTLIERS,
     OUTLYING_CELL,
     OUTLYING_ROW,
+    SURE_STRAY,
 )
 from mixzoo.search.unlabelled.births import worst_rows
 
@@ -34,7 +34,7 @@ def find_outliers(guide: MixtureGuide, sizes: Tensor) -> dict[str, np.ndarray]:
     # Among thousands of cells, one far one does not make the row an outlier.
     if rows.n_features <= MOST_DIMENSIONS:
         is_outlying |= is_outlying_cell.any(1)
-    is_outlying |= stray_probabilities(guide, some).numpy() > HOLDS
+    is_outlying |= stray_probabilities(guide, some).numpy() > SURE_STRAY
     row, column = np.nonzero(is_outlying_cell)
     order = np.argsort(-np.abs(deviations[row, column]), kind="stable")[:MOST_OUTLIERS]
     row, column = row[order], column[order]

@@ -29,6 +29,9 @@ from mixzoo.search.constants import EMPTY_SIZE, HOLDS, MOST_DIMENSIONS
 from mixzoo.search.default.moves import State
 from mixzoo.search.factors import affordable_factors, principal_directions
 
+# Stabilised counts have a spread of about 1. A column with less than this is constant but for rounding.
+LEAST_SPREAD = 1e-6
+
 
 @dataclass(frozen=True)
 class StandIn:
@@ -105,7 +108,7 @@ def _for_scores(scores: np.ndarray, prior: FullStudent) -> tuple[Emission, np.nd
 def _principal_scores(stabilised: np.ndarray) -> tuple[np.ndarray, int]:
     """At least one principal component of the standardised columns, and how many stand above noise."""
     centred = stabilised - stabilised.mean(0)
-    standard = centred / np.maximum(centred.std(0), 1e-300)
+    standard = centred / np.maximum(centred.std(0), LEAST_SPREAD)
     basis, _, n_significant = principal_directions(standard, affordable_factors(len(standard)))
     return standard @ basis[: max(1, n_significant)].T, n_significant
 
