@@ -165,7 +165,7 @@ def _tobit_inputs(
             "...ij,...j->...i", prior, inputs
         )
         gradient[..., 0] += (slope * cells).sum(-1) + n_exact / root_scale
-        step = torch.linalg.solve(curvature, gradient[..., None])[..., 0]
+        step = torch.cholesky_solve(gradient[..., None], torch.linalg.cholesky(curvature))[..., 0]
         # The scale must stay positive.
         inputs = (
             inputs + step * (0.9 * root_scale / (-step[..., 0]).clamp(min=1e-300)).clamp(max=1)[..., None]

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 import pyro
 import torch
-from scipy.special import roots_jacobi
+from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from mixzoo.distributions.joint import Parameters
@@ -29,16 +29,30 @@ def can_integrate_blends(model: Model) -> bool:
     return 0 < n_alone * n_features * (n_features // 2 + 1) ** (model.n_components - 1) <= MOST_WORK
 
 
+def beta_rule(a: float, b: float, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Jacobi nodes and weights of Beta(a, b), by Golub and Welsch (1969).
+
+    SciPy's weights hold a factor of 2^(a + b), which overflows for the concentrations that a fit can learn.
+    """
+    n = np.arange(1, size)
+    total = 2 * n + a + b - 2
+    # The recurrence of the orthogonal polynomials, in terms that alternate between `odd` and `even`.
+    odd = np.r_[a / (a + b), (n + a) * (n + a + b - 1) / ((total + 1) * (total + 2))]
+    even = np.r_[0.0, n * (n + b - 1) / (total * (total + 1))]
+    nodes, vectors = eigh_tridiagonal(odd + even, np.sqrt(odd[:-1] * even[1:]))
+    return nodes, vectors[0] ** 2
+
+
 def dirichlet_rule(alpha: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes (nodes, processes) and weights (nodes,) that integrate polynomials of this degree under a Dirichlet."""
     nodes, weights = np.ones((1, 1)), np.ones(1)
     for stick in range(len(alpha) - 1):
-        roots, own = roots_jacobi(degree // 2 + 1, alpha[stick + 1 :].sum() - 1, alpha[stick] - 1)
+        roots, own = beta_rule(alpha[stick], alpha[stick + 1 :].sum(), degree // 2 + 1)
         # The last column is what the sticks so far have left, and this stick splits it.
-        share = np.tile((1 + roots) / 2, len(nodes))[:, None]
+        share = np.tile(roots, len(nodes))[:, None]
         nodes = nodes.repeat(len(roots), 0)
         nodes = np.hstack([nodes[:, :-1], nodes[:, -1:] * share, nodes[:, -1:] * (1 - share)])
-        weights = np.outer(weights, own / own.sum()).ravel()
+        weights = np.outer(weights, own).ravel()
     return nodes, weights
 
 

@@ -99,6 +99,9 @@ FACTOR_STRENGTH, WEAK_FACTOR_STRENGTH = 4.0, 1.0
 TAIL_DF, TAIL_DFS = 4.0, (4.0, 10.0, 30.0, 100.0)
 # In nats. A model has to beat a plainer one by this much, as it has more settings that were fitted to the data.
 MODEL_MARGIN = 3.0
+# In nats. A component has to raise the bound by this much, unless it is one of factor scores. Among nearly tied
+# covariances one more costs so little that the bound is level over several numbers of components.
+COMPONENT_PRICE = 5.0
 # A smaller table says nothing of its columns' kinds or tails.
 LEAST_ROWS_TO_CHOOSE = 6
 

@@ -19,7 +19,7 @@ MODELS = {
     "counts": mixture(emission="negative_binomial"),
     "one floor": mixture(censored={0: 83.0}),
     "logs and noise": mixture(log=[0], emission={2: "noise"}),
-    "lpd": LPD(2, "vb", censored=83.0, n_init=1, random_state=0),
+    "lpd": LPD(2, "vb", alpha=0.5, censored=20.0, n_init=1, random_state=0),
 }
 
 

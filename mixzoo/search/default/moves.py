@@ -91,12 +91,21 @@ Move = Callable[[State, int], Iterator[Tensor]]
 
 
 class MoveSearch:
-    """Improves a mixture of rows that fit in memory. ``strengths`` are the prior strengths to choose from."""
+    """Improves a mixture of rows that fit in memory.
 
-    def __init__(self, family: MixtureFamily, rows: Rows, strengths: Sequence[float | None]) -> None:
-        self.family, self.rows, self.strengths = family, rows, strengths
+    ``strengths`` are the prior strengths to choose from. A component has to raise the bound by ``price`` nats.
+    """
+
+    def __init__(
+        self, family: MixtureFamily, rows: Rows, strengths: Sequence[float | None], price: float = 0.0
+    ) -> None:
+        self.family, self.rows, self.strengths, self.price = family, rows, strengths, price
         self.points = family.embed(rows)
         self.labelled = torch.from_numpy(rows.labels >= 0)
+
+    def score(self, state: State) -> float:
+        """The bound, less the price of the components."""
+        return state.bound - self.price * state.membership.shape[1]
 
     def settle(self, membership: Tensor) -> State:
         """The state that plain ascent reaches from these responsibilities, shape (rows, components)."""
@@ -123,11 +132,11 @@ class MoveSearch:
         moves = (("delete", self._delete, False), ("merge", self._merge, False), ("split", self._split, True))
         with task("Delete, merge and birth moves", rounds * len(moves)) as report:
             for done in range(rounds):
-                before = state.bound
+                before = self.score(state)
                 for index, (name, move, largest_first) in enumerate(moves, 1):
                     state = self._tidy(self._try_on_each_component(state, name, move, largest_first))
                     report(done * len(moves) + index)
-                if state.bound < before + LEAST_ROUND_GAIN:
+                if self.score(state) < before + LEAST_ROUND_GAIN:
                     break
         return state
 
@@ -135,7 +144,8 @@ class MoveSearch:
         """Whether splitting some component would raise the bound by as much as a round of moves has to."""
         for component in state.membership.sum(0).argsort(descending=True, stable=True).tolist():
             for proposal in self._split(state, component):
-                if self._try(proposal, state.strength, state.bound).bound > state.bound + LEAST_ROUND_GAIN:
+                to_beat = state.bound + max(self.price, LEAST_ROUND_GAIN)
+                if self._try(proposal, state.strength, to_beat).bound > to_beat:
                     return True
         return False
 
@@ -145,8 +155,9 @@ class MoveSearch:
             # Components change places as moves are accepted, so each is found again by its rows.
             component = int((members @ state.membership).argmax())
             for proposal in move(state, component):
-                trial = self._try(proposal, state.strength, state.bound)
-                if trial.bound > state.bound + LEAST_MOVE_GAIN:
+                to_beat = self.score(state) + self.price * proposal.shape[1]
+                trial = self._try(proposal, state.strength, to_beat)
+                if trial.bound > to_beat + LEAST_MOVE_GAIN:
                     state = replace(trial, steps=(*state.steps, trial.step(name)))
                     break
         return state

@@ -15,6 +15,7 @@ from mixzoo.guides.gaussian.round import RoundStudent
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.models.gaussian import GaussianStory
 from mixzoo.search.constants import (
+    COMPONENT_PRICE,
     COSTLY_STAGES,
     FACTOR_STRENGTH,
     FIRST_COMPONENTS,
@@ -54,6 +55,12 @@ class Candidate:
     def n_components(self) -> int:
         return self.state.membership.shape[1]
 
+    def or_with(self, state: State) -> "Candidate":
+        """With this state in place of its own, if that is better."""
+        return (
+            replace(self, state=state) if self.search.score(state) > self.search.score(self.state) else self
+        )
+
 
 @dataclass(frozen=True)
 class ComponentSearch:
@@ -70,7 +77,7 @@ class ComponentSearch:
             strengths = [FACTOR_STRENGTH]
         if self.strength_is_fixed or not isinstance(emission, CommonFactors | GaussianStory):
             strengths = [None]
-        return MoveSearch(family, rows, strengths)
+        return MoveSearch(family, rows, strengths, 0.0 if strengths == [FACTOR_STRENGTH] else COMPONENT_PRICE)
 
     def fitted(self, design: Design, membership: Tensor | None = None) -> Candidate:
         """The design at these responsibilities, by default of one component, without any move."""
@@ -117,7 +124,7 @@ class ComponentSearch:
         start = candidate.state.membership[quick.searched]
         found = moves.run(candidate.state if quick.is_the_model else moves.adopt(start))
         state = found if quick.is_the_model else self.judged(candidate.search, quick.memberships(found))
-        return replace(candidate, state=state) if state.bound > candidate.bound else candidate
+        return candidate.or_with(state)
 
     def explore(
         self, family: MixtureFamily, rows: Rows, rng: np.random.Generator, rounds: int = MOVE_ROUNDS

@@ -50,12 +50,10 @@ def repeat_search(
 
     # Only a repeat that does better on the stand-in is worth a fit of the model itself.
     moves = components.moves(quick.family, quick.rows.take(quick.searched))
-    to_beat = moves.adopt(candidate.state.membership[quick.searched]).bound
-    best = max((moves.adopt(each[quick.searched]) for each in proposals), key=lambda state: state.bound)
-    if best.bound > to_beat + LEAST_ROUND_GAIN:
-        state = components.judged(candidate.search, quick.memberships(best))
-        if state.bound > candidate.bound:
-            candidate = replace(candidate, state=state)
+    to_beat = moves.score(moves.adopt(candidate.state.membership[quick.searched]))
+    best = max((moves.adopt(each[quick.searched]) for each in proposals), key=moves.score)
+    if moves.score(best) > to_beat + LEAST_ROUND_GAIN:
+        candidate = candidate.or_with(components.judged(candidate.search, quick.memberships(best)))
     return candidate, clusterings
 
 
