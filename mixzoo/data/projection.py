@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 from sklearn.utils.extmath import randomized_svd
 
 from mixzoo.data.units import Units
@@ -22,8 +23,9 @@ class Projection:
     residual: np.ndarray  # (features,): the variance that the basis leaves
 
     @classmethod
-    def fit(cls, values: np.ndarray, units: Units, n_components: int) -> Self:
-        standard = np.nan_to_num(units.standardise(values))
+    def fit(cls, values: np.ndarray, units: Units, n_components: int, farthest: float = np.inf) -> Self:
+        """Cells are clipped at ``farthest`` standard deviations."""
+        standard = np.nan_to_num(units.standardise(values)).clip(-farthest, farthest)
         n_components = min(n_components, *standard.shape)
         if min(standard.shape) <= 1000:
             _, lengths, basis = np.linalg.svd(standard, full_matrices=False)
@@ -59,16 +61,15 @@ class Projection:
         observed = ~np.isnan(values)
         dimensions = np.maximum(observed.sum(1) - len(self.basis), 0)
         normal = -(np.nansum(left**2, 1) / self.noise + dimensions * np.log(2 * np.pi * self.noise)) / 2
-        return normal - observed @ np.log(self.units.scale)
+        return normal - observed @ np.log(self.units.scale) + self.units.log_warp_slope(values)
 
-    def restore(self, scores: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        """Back to the units of the data, with residual noise if there is a generator to draw it."""
+    def sample(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Rows with these scores and residual noise, in the units of the data."""
         standard = scores @ self.basis
-        if rng is not None:
-            noise = rng.normal(0, np.sqrt(self.noise), standard.shape)
-            standard += noise - noise @ self.basis.T @ self.basis
-        return self.units.center + self.units.scale * standard
+        noise = rng.normal(0, np.sqrt(self.noise), standard.shape)
+        standard += noise - noise @ self.basis.T @ self.basis
+        return self.units.restore(torch.from_numpy(standard)).numpy()
 
     def variances(self, covariances: np.ndarray) -> np.ndarray:
-        """Each feature's variance under the scores' covariances (..., components, components)."""
-        return (((covariances @ self.basis) * self.basis).sum(-2) + self.residual) * self.units.scale**2
+        """Each standardised feature's variance under the scores' covariances (..., components, components)."""
+        return ((covariances @ self.basis) * self.basis).sum(-2) + self.residual

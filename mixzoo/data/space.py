@@ -88,7 +88,7 @@ class Space:
             return modelled
         values, size = np.empty((len(modelled), len(self.columns.kinds))), len(self.projection.basis)
         values[:, self._gaussian], values[:, self._others] = (
-            self.projection.restore(modelled[:, :size], rng),
+            self.projection.sample(modelled[:, :size], rng),
             modelled[:, size:],
         )
         return values

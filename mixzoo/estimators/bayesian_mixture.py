@@ -12,15 +12,17 @@ from mixzoo.estimators.base import draw_seed
 from mixzoo.estimators.doubts import search_attributes, warn_of_doubts
 from mixzoo.estimators.inputs.columns import read_columns
 from mixzoo.estimators.inputs.composition import POTENTIALS, WEIGHTS, Composer
-from mixzoo.estimators.inputs.request import read_design
+from mixzoo.estimators.inputs.request import open_with_labels, read_design
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.inputs.warps import column_names
 from mixzoo.estimators.mixture import COVARIANCE_TYPES, MixtureEstimator
 from mixzoo.estimators.moments import component_moments, gaussian_parameters
 from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.guides.weights import Weights
+from mixzoo.inference.predictive import tempered
+from mixzoo.search.default.fit import LabelledRequest, fit_with_labels
 from mixzoo.search.default.plan import Fixed
-from mixzoo.search.mixture import fit_by_ascent, fit_by_default_search
+from mixzoo.search.mixture import fit_by_ascent
 from mixzoo.search.result import Outcome, Result, RowFacts, TrainingData
 from mixzoo.search.reuse import predictive_guide
 from mixzoo.search.starts import subsample
@@ -233,6 +235,18 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         self.fit_guide(X, y, must_link=must_link, cannot_link=cannot_link)
         return self
 
+    def predict_proba(self, X: Any, *, calibrated: bool = True) -> np.ndarray:
+        """Each new row's probability of each cluster, shape (rows, clusters).
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, features)
+        calibrated : bool, default=True
+            Whether to apply ``temperature_``. With False this is the model's own posterior.
+        """
+        posterior = super().predict_proba(X)
+        return tempered(posterior, self.result_.temperature) if calibrated else posterior
+
     @property
     def categories_(self) -> dict[str, list[Any]]:
         check_is_fitted(self)
@@ -315,15 +329,20 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             warn_of_doubts(outcome.result)
             return outcome
 
-        data = TrainingData(data.header, space, space.transform(data.rows))
-        with self._running(data.rows, seed, *pairs) as runner:
-            if searches:
-                fixed = Fixed(strength_is_fixed, self.components_per_class, self.unlabelled_weight)
-                return fit_by_default_search(family, data, runner, fixed, self.priors)
-            weight = 1.0 if self.unlabelled_weight is None else self.unlabelled_weight
-            return fit_by_ascent(
-                with_priors, data, runner, self.init, RowFacts(*pairs, unlabelled_weight=weight)
-            )
+        rows = space.transform(data.rows)
+        with self._running(rows, seed, *pairs) as runner:
+            if not searches:
+                weight = 1.0 if self.unlabelled_weight is None else self.unlabelled_weight
+                facts = RowFacts(*pairs, unlabelled_weight=weight)
+                return fit_by_ascent(
+                    with_priors, TrainingData(data.header, space, rows), runner, self.init, facts
+                )
+            fixed = Fixed(strength_is_fixed, self.components_per_class, self.unlabelled_weight)
+            left_open = open_with_labels(settings, emissions, design)
+            labelled = LabelledRequest(design, left_open, columns.where("gaussian"), fixed, self.priors)
+            outcome = fit_with_labels(build, data, runner, labelled)
+        warn_of_doubts(outcome.result)
+        return outcome
 
     def _attributes(self, result: Result) -> dict[str, Any]:
         columns, facts = result.space.columns, result.row_facts
@@ -332,6 +351,9 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             "must_link_": facts.must_link,
             "cannot_link_": facts.cannot_link,
             "row_weights_": facts.row_weights,
+            "raw_membership_": result.clustering.membership,
+            "membership_": tempered(result.clustering.membership, result.temperature),
+            "temperature_": result.temperature,
         }
         if len(columns.measured):
             attributes["means_"], attributes["covariances_"] = gaussian_parameters(

@@ -19,6 +19,10 @@ def search_attributes(result: Result) -> dict[str, Any]:
         "agreement_": reports.get("agreement"),
         "search_history_": pd.DataFrame(reports["search"]) if "search" in reports else None,
         "models_tried_": pd.DataFrame(reports["models"]) if "models" in reports else None,
+        "cv_accuracy_": reports.get("cross_validation", {}).get("accuracy"),
+        "cv_rows_": reports.get("cross_validation", {}).get("rows", 0),
+        "new_class_probabilities_": reports.get("discovery", {}).get("probabilities"),
+        "why_no_discovery_": reports.get("discovery", {}).get("doubt"),
         "outlying_rows_": None,
         "outlying_cells_": None,
     }
@@ -48,5 +52,12 @@ def warn_of_doubts(result: Result) -> None:
         warnings.warn(
             f"These clusters are unstable: other seeds on four fifths of the rows agree with them at an adjusted Rand "
             f"index of {agreement:.2f}. Each cluster's stability says which of them recur.",
+            stacklevel=5,
+        )
+    if doubt := result.reports.get("discovery", {}).get("doubt"):
+        warnings.warn(
+            f"Cannot tell whether there are new classes: {doubt}. They are put in the known classes, but the "
+            "confidence and the cross-validated accuracy do not hold for them. Label a few of them, or remove the "
+            "batch effect.",
             stacklevel=5,
         )

@@ -1,8 +1,10 @@
 """A fitted mixture's moments, in the units of X."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from mixzoo.data.projection import Projection
 from mixzoo.data.space import Space
 from mixzoo.data.units import Units
 from mixzoo.distributions.joint import Factors
@@ -22,13 +24,26 @@ def gaussian_parameters(space: Space, guide: MixtureGuide) -> tuple[np.ndarray, 
     In a wide table the covariances are of what the components differ in: principal components, factor scores, or the
     columns that are not noise. For counts they are the variances.
     """
+    means, covariances = _modelled_parameters(space, guide)
+    if space.projection is not None:
+        means = _through_projection(space.projection, means, covariances)[0]
+    return means, covariances
+
+
+def _through_projection(
+    projection: Projection, means: np.ndarray, covariances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The features' means and variances in the units of X, from those of the scores."""
+    standard = torch.from_numpy(means @ projection.basis)
+    variances = torch.from_numpy(projection.variances(covariances)).expand_as(standard)
+    return _restored_moments(projection.units, standard, variances)
+
+
+def _modelled_parameters(space: Space, guide: MixtureGuide) -> tuple[np.ndarray, np.ndarray]:
     (group, q), measured = guide.emissions[0], space.modelled.measured
     emission, units = without_background(group.emission), group.units(space.units)
     means, variances = (moment[:, measured] for moment in _column_moments(space, guide))
     own = np.flatnonzero(np.isin(measured, np.arange(len(space.units.scale))[group.columns]))
-    if space.projection is not None:
-        means = space.projection.restore(means)
-
     if isinstance(emission, DiagonalCovariance):
         return means, variances[:, own[0]] if emission.shared else variances
     if len(measured) > MOST_DIMENSIONS and not isinstance(emission, FullCovariance):
@@ -111,8 +126,7 @@ def component_moments(result: Result, guide: MixtureGuide) -> tuple[np.ndarray, 
     modelled_names, modelled = space.names(names), space.modelled
     mean, variance = (moment[:, modelled.measured] for moment in _column_moments(space, guide))
     if space.projection is not None:
-        mean, covariances = gaussian_parameters(space, guide)
-        variance = space.projection.variances(covariances)
+        mean, variance = _through_projection(space.projection, *_modelled_parameters(space, guide))
     means, variances, labels = [mean], [variance], [names[position] for position in space.columns.measured]
     for group, q in guide.emissions:
         positions = np.arange(len(modelled_names))[group.columns]

@@ -47,6 +47,15 @@ def predict_clusters(guide: MixtureGuide, sizes: Tensor, rows: Rows, ownership: 
     return join(map_chunks(posterior, rows, rows.n_features * len(sizes)), rows)
 
 
+def tempered(posterior: np.ndarray, temperature: float) -> np.ndarray:
+    """The posterior (rows, clusters) to the power of 1 / temperature. The clusters of a row keep their order."""
+    if temperature == 1:
+        return posterior
+    powers = posterior ** (1 / temperature)
+    powers /= powers.sum(1, keepdims=True)
+    return powers
+
+
 def log_predictive_density(guide: MixtureGuide, sizes: Tensor, rows: Rows) -> np.ndarray:
     """The log density of each row's observed cells in the units of the data, shape (rows,)."""
 

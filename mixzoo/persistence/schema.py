@@ -71,7 +71,7 @@ def write_result(result: Result | KMeansResult) -> Section:
         and {"averages": stream.averages, "n_rows": stream.n_rows, "n_batches": stream.n_batches},
         "chosen": result.chosen,
         "reports": result.reports,
-    }
+    } | ({} if result.temperature == 1 else {"temperature": result.temperature})
 
 
 def read_result(section: Section) -> Result | KMeansResult:
@@ -80,8 +80,8 @@ def read_result(section: Section) -> Result | KMeansResult:
     if section["kind"] != "pyro":
         raise unknown(f"kind of result {section['kind']!r}")
     keys = "kind", "table", "space", "model", "factors", "clustering", "convergence", "rows", "seed", "stream"
-    _, table, space, model, factors, clustering, convergence, rows, seed, stream, chosen, reports = _take(
-        section, *keys, "chosen", "reports"
+    _, table, space, model, factors, clustering, convergence, rows, seed, stream, *rest = _take(
+        {"temperature": 1.0} | section, *keys, "chosen", "reports", "temperature"
     )
     row_keys = "must_link", "cannot_link", "links_may_be_labels", "unlabelled_weight", "weights", "local"
     return Result(
@@ -94,8 +94,7 @@ def read_result(section: Section) -> Result | KMeansResult:
         RowFacts(*_take(rows, *row_keys)),
         seed,
         None if stream is None else Stream(*_take(stream, "averages", "n_rows", "n_batches")),
-        chosen,
-        reports,
+        *rest,
     )
 
 
@@ -121,6 +120,7 @@ def _write_space(space: Space) -> Section:
                 "spread": projection.spread,
                 "residual": projection.residual,
             }
+            | ({} if projection.units.knee is None else {"knee": projection.units.knee})
         )
     units = space.units
     if units.floor is not None:
@@ -147,7 +147,14 @@ def _read_space(section: Section) -> Space:
         match transform["kind"]:
             case "projection":
                 _, *units, basis, spread, residual = _take(
-                    transform, "kind", "center", "scale", "basis", "spread", "residual"
+                    {"knee": None} | transform,
+                    "kind",
+                    "center",
+                    "scale",
+                    "knee",
+                    "basis",
+                    "spread",
+                    "residual",
                 )
                 projection = Projection(Units(*units), basis, spread, residual)
             case "floors":

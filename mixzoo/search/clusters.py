@@ -20,8 +20,8 @@ def assign_clusters(by_label: np.ndarray, sizes: np.ndarray, started_for: Sequen
     """Each component's cluster, shape (components,).
 
     ``by_label`` is (1 + classes, components): the unlabelled rows that each component holds, then each class's.
-    A component belongs to the class of most of its labelled rows. One with none is a new cluster, numbered
-    after the classes by size, and an empty one joins the largest.
+    A component belongs to the class of most of its labelled rows. One with none is in a new cluster, and an
+    empty one joins the largest. New clusters are numbered after the classes, by size.
 
     ``started_for`` has the clusters that the first components were started for. One that was started for a new
     class stays new despite a stray labelled row, and one started for a known class stays in it without any.
@@ -29,18 +29,18 @@ def assign_clusters(by_label: np.ndarray, sizes: np.ndarray, started_for: Sequen
     n_classes, clusters = len(by_label) - 1, np.full(len(sizes), -1)
     if n_classes:
         clusters = np.where(by_label[1:].sum(0) >= HOLDS, by_label[1:].argmax(0), -1)
+    # A component that was started for nothing is a hidden class of its own.
+    hidden = np.arange(len(sizes)) + max(started_for, default=0) + 1
     for component, cluster in enumerate(started_for):
         if cluster >= n_classes:
-            clusters[component] = -1
+            clusters[component], hidden[component] = -1, cluster
         elif clusters[component] < 0:
             clusters[component] = cluster
     order = np.argsort(-sizes, kind="stable")
-    new = [
-        component
-        for component in order
-        if clusters[component] < 0 and (sizes[component] >= HOLDS or component == order[0])
-    ]
-    clusters[new] = n_classes + np.arange(len(new))
+    totals = np.bincount(hidden, sizes * (clusters < 0))
+    for number, group in enumerate(np.argsort(-totals, kind="stable")):
+        if totals[group] >= HOLDS or (group == hidden[order[0]] and clusters[order[0]] < 0):
+            clusters[(hidden == group) & (clusters < 0)] = n_classes + number
     return np.where(clusters < 0, clusters[order[0]], clusters)
 
 

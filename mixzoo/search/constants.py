@@ -171,12 +171,37 @@ MOST_WHITENED = 100
 
 # Discovery of classes
 
-# A component is a new class if a binomial test at this level finds it short of labelled rows, and it has less
-# than this share of the labelled rows that its size would give it.
-DISCOVERY_LEVEL, LOW_LABEL_SHARE = 0.025, 0.25
-# With very few labels that test has no power. So a component with no label is new too, if it has this share of
-# the rows of an average class.
-UNLABELLED_CLASS_SHARE = 0.5
+# The prior probability that a cluster of the search is new, and a component, which may be only part of a cluster.
+NEW_CLUSTER_PRIOR, NEW_COMPONENT_PRIOR = 0.35, 0.1
+# Below this share of an average class the prior falls in proportion. Handfuls without a label are many.
+FULL_PRIOR_SIZE = 0.5
+# Fine components are expected to hold this many labelled rows. Smaller ones trace a class better, and larger ones
+# are surer. Each size is cut this many times, into no more than so many components.
+LABELS_PER_FINE_COMPONENT, FINE_CUTS, MOST_FINE_COMPONENTS = (3, 5, 8), 6, 200
+# The share of the fine components that may be new, and the prior of each.
+HIDDEN_SHARES, HIDDEN_SHARE_PRIOR = (0.0, 0.03, 0.1, 0.25, 0.5), (0.5, 0.15, 0.15, 0.15, 0.05)
+# A row starts in a hidden class above this probability. Such a class's typical row has to be above one half.
+NEW_ROW = 0.4
+# In nats, for each hidden class.
+HIDDEN_CLASS_PRICE = 1.0
+# The least standard deviations of the logs of a class's size and length, however alike the known classes are.
+LEAST_SIZE_SPREAD, LEAST_LENGTH_SPREAD = 0.4, 0.15
+# In nats. No size counts against a class by more, since a hidden class may well be a rare one.
+MOST_SIZE_SURPRISE = 5.0
+# In their own standard deviations, between two hidden classes. The halves of one Gaussian are 2.65 apart.
+LEAST_CLASS_SEPARATION = 3.3
+# The depth to which the tree of the new rows is cut.
+MOST_CUTS = 12
+# New rows could be this many other batches. The shifts are fitted from so many starts, in so many passes.
+MOST_BATCHES, BATCH_STARTS, BATCH_PASSES = 4, 20, 6
+# Shifted classes explain new rows if what is left is no longer than this multiple of a class's length, and if they
+# account for this share of the variance between the known classes.
+BATCH_LENGTH, BATCH_COVERAGE = 1.6, 0.5
+# Classes are clear if the variance between them is this many times that within. Otherwise other batches have to hold
+# this many times the rows of the largest class.
+CLEAR_CLASSES, LEAST_BATCH = 3.0, 1.0
+# In a random field, a component has too few labelled rows below this share of those that its size would give it.
+LOW_LABEL_SHARE = 0.25
 # What a component needs to count as holding a class, or to be a cluster of its own.
 HOLDS = 0.5
 
@@ -195,6 +220,13 @@ CLASS_STAGES = (3, 7)
 # The first candidate has a true bound. Another has to beat its Brier score by this much, where a wholly wrong
 # row scores 2: among few labels, smaller differences are noise.
 BRIER_MARGIN = 3.0
+# The finest candidate has about this many components in all, down to one for each labelled row.
+FINEST_IN_ALL = 160
+# The chosen model is held out afresh in more folds, which leaves each fit nearly all the labels.
+CALIBRATION_FOLDS = 10
+# The temperatures to choose from, and the price of a squared log temperature in Brier score. It keeps the raw
+# posterior where the held-out rows have nothing against it.
+TEMPERATURES, TEMPERATURE_PULL = tuple(2.0 ** (step / 8) for step in range(-8, 57)), 0.05
 
 # SeSProC's forward search
 

@@ -14,11 +14,9 @@ from mixzoo.inference.mixture import MixtureFamily, family_of
 from mixzoo.inference.streaming import Stream, mixture_averages
 from mixzoo.inference.sweep import sweep
 from mixzoo.models.hmrf import FieldStory
-from mixzoo.runtime.progress import task
 from mixzoo.search.choices import describe_model
 from mixzoo.search.clusters import assign_clusters, count_labels_in_field, describe_rows, joined_clusters
 from mixzoo.search.default.moves import Step
-from mixzoo.search.default.plan import Fixed, plan
 from mixzoo.search.result import Convergence, Outcome, Result, RowFacts, TrainingData
 from mixzoo.search.row_weights import weigh_rows
 from mixzoo.search.runner import Runner, Start
@@ -41,24 +39,6 @@ def fit_by_ascent(
     fit, start, bounds = _best_ascent(family, data.rows, runner, init, facts.row_weights)
     chosen = {"unlabelled_weight": facts.unlabelled_weight} if data.rows.n_classes else {}
     return Outcome(bayesian_result(fit, data, runner, bounds, facts, chosen), fit, start, runner.watched)
-
-
-def fit_by_default_search(
-    family: MixtureFamily, data: TrainingData, runner: Runner, fixed: Fixed, priors: Any
-) -> Outcome:
-    """With labels: choose the model on a sample under the default priors, and then fit all rows under the user's."""
-    rows = data.rows
-    with task(runner.title, 1):
-        planned = plan(family, rows, fixed, runner)
-        fit, start = final_ascent(planned.guide, rows, planned.row_weights, priors, runner)
-    facts = RowFacts(
-        unlabelled_weight=planned.chosen.get("unlabelled_weight", 1.0), row_weights=planned.row_weights
-    )
-    bounds = planned.search_bounds or [fit.bound]
-    result = bayesian_result(fit, data, runner, bounds, facts, planned.chosen, planned.clusters)
-    return Outcome(
-        replace(result, reports={"search": steps_report(planned.steps)}), fit, start, runner.watched
-    )
 
 
 def final_ascent(

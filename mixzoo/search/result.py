@@ -99,6 +99,7 @@ class Result(Generic[F]):
     stream: Stream | None = None  # for a model that can take more batches
     chosen: dict[str, Any] = field(default_factory=dict)  # the settings that the search chose
     reports: dict[str, Any] = field(default_factory=dict)  # by-products that no prediction depends on
+    temperature: float = 1.0  # calibrates the posterior over clusters
 
 
 class Outcome(NamedTuple):

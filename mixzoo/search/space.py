@@ -66,10 +66,8 @@ def projected(space: Space, sample: Rows, n_rows: int, robust: bool) -> Space:
     """With principal components in place of the Gaussian columns. With ``robust``, wild cells do not move them."""
     gaussian, units = space.columns.where("gaussian"), space.units
     own_units, values = units.take(gaussian), sample.values[:, gaussian]
-    if robust:
-        reach = FARTHEST_PROJECTED * own_units.scale
-        values = values.clip(own_units.center - reach, own_units.center + reach)
-    projection = Projection.fit(values, own_units, affordable_dimensions(n_rows))
+    farthest = FARTHEST_PROJECTED if robust else np.inf
+    projection = Projection.fit(values, own_units, affordable_dimensions(n_rows), farthest)
 
     def scores_first(for_scores: float, for_columns: np.ndarray) -> np.ndarray:
         return np.concatenate([np.full(len(projection.basis), for_scores), np.delete(for_columns, gaussian)])

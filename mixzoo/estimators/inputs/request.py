@@ -79,6 +79,15 @@ def read_design(
     )
 
 
+def open_with_labels(settings: Settings, emissions: Emissions, design: Design) -> Open:
+    """What cross-validation may add to a plain Gaussian model."""
+    is_plain = not (design.factors or design.background or design.noise or design.floor is not None)
+    is_open = emissions.is_open and settings.covariance_type == "auto" and not has_priors_on_columns(settings)
+    if not (is_open and is_plain and len(emissions.columns.where("gaussian"))):
+        return Open()
+    return Open(logs=settings.log is None, tails=True, tail_dfs=(settings.tail_df or TAIL_DF,))
+
+
 def _check(design: Design, settings: Settings) -> None:
     if design.factors and (
         has_priors_on_columns(settings) or settings.covariance_type not in ("auto", "factor")

@@ -1,1 +1,1 @@
-"""BayesianMixture's default search: moves, discovery of classes, and cross-validation."""
+"""BayesianMixture's default search with labels: moves, cross-validation and calibration."""

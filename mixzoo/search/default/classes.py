@@ -14,8 +14,16 @@ from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.ascent import Fit
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.predictive import log_joint
-from mixzoo.runtime.progress import task
-from mixzoo.search.constants import BRIER_MARGIN, CLASS_STAGES, FOLDS, HOLDS, LABELLED_ROWS_PER_COMPONENT
+from mixzoo.runtime.progress import counted, task
+from mixzoo.search.constants import (
+    BRIER_MARGIN,
+    CLASS_STAGES,
+    FOLDS,
+    HOLDS,
+    LABELLED_ROWS_PER_COMPONENT,
+    MOST_PER_CLASS,
+)
+from mixzoo.search.default.calibration import HeldOut
 from mixzoo.search.default.moves import ascend_in_stages
 from mixzoo.search.row_weights import weigh_rows
 from mixzoo.search.starts import kmeans_start
@@ -63,55 +71,62 @@ class ClassSearch:
         return ClassFit(ascend_in_stages(family, fit, setting.strength, CLASS_STAGES), clusters)
 
     def _first_membership(self, labels: np.ndarray, per_class: int) -> tuple[Tensor, np.ndarray]:
-        """Responsibilities from k-means among each class's labelled rows, and each component's cluster."""
+        """Responsibilities from k-means within each class, and each component's cluster."""
         n_classes, n_found, rng = self.rows.n_classes, self.found.shape[1], np.random.default_rng(self.seed)
         if self.family.weights.finite:
-            per_class = min(per_class, (self.family.size - n_found) // n_classes)
+            per_class = min(per_class, self.family.size // (n_classes + n_found))
+        rows_for_each = 1 if self.is_finest(per_class) else LABELLED_ROWS_PER_COMPONENT
+        started = labels.copy()
+        if n_found:
+            started[self.discovered] = n_classes + self.found[self.discovered].argmax(1).numpy()
         columns, clusters = [], []
-        for label in np.unique(labels[labels >= 0]):
-            members = np.flatnonzero(labels == label)
+        for label in np.unique(started[started >= 0]):
+            members = np.flatnonzero(started == label)
             points = self.points.take(members)
-            shares = kmeans_start(
-                points, min(per_class, max(1, len(members) // LABELLED_ROWS_PER_COMPONENT)), rng
-            )(points)
+            # A hidden class is cut as finely as it would be had it been labelled at the usual rate.
+            n_labelled = len(members) if label < n_classes else int(len(members) * (labels >= 0).mean())
+            shares = kmeans_start(points, min(per_class, max(1, n_labelled // rows_for_each)), rng)(points)
             for share in shares.T[shares.sum(0) > 0]:
                 columns.append(share.new_zeros(len(labels)).index_copy(0, torch.from_numpy(members), share))
                 clusters.append(label)
-        membership = torch.cat([torch.stack(columns, 1), self.found], 1)
-        return membership, np.array([*clusters, *range(n_classes, n_classes + n_found)])
+        return torch.stack(columns, 1), np.array(clusters)
+
+    @staticmethod
+    def is_finest(per_class: int) -> bool:
+        """Whether a single labelled row may have a component of its own."""
+        return per_class > MOST_PER_CLASS
 
     def choose(self, settings: Sequence[Setting]) -> Setting:
-        """The setting with the best cross-validated Brier score. A held-out row stays in, unlabelled."""
-        folds = self._folds()
-        if len(settings) == 1 or not folds:
+        """The setting with the best cross-validated score. The first is kept unless another wins by a margin."""
+        if len(settings) == 1:
             return settings[0]
-        best, to_beat = settings[0], np.inf
-        with task("Cross-validating", len(settings)) as report:
-            for index, setting in enumerate(settings):
-                score = 0.0
-                for fold in folds:
-                    # Scores only grow, so a setting is dropped at the fold where it falls behind.
-                    if score >= to_beat:
-                        break
-                    score += self._brier_score(fold, setting)
-                if score < to_beat:
-                    best, to_beat = setting, score - (BRIER_MARGIN if index == 0 else 1e-9)
-                report(index + 1)
-        return best
+        scores = np.array(self.scores(settings))
+        scores[0] -= BRIER_MARGIN
+        return settings[int(scores.round(9).argmin())]
 
-    def _folds(self) -> list[np.ndarray]:
+    def scores(self, settings: Sequence[Setting]) -> list[float]:
+        """Each one's cross-validated Brier score after calibration, or 0 if no row can be held out."""
+        if not self.folds(FOLDS):
+            return [0.0] * len(settings)
+        with task("Cross-validating", len(settings)) as report:
+            return [self.held_out(setting, FOLDS).calibrated_score() for setting in counted(settings, report)]
+
+    def folds(self, n_folds: int) -> list[np.ndarray]:
         """The positions of the labelled rows, dealt out class by class."""
         labels = self.rows.labels
-        labelled = np.random.default_rng(self.seed).permutation(np.flatnonzero(labels >= 0))
+        labelled = np.random.default_rng([self.seed, n_folds]).permutation(np.flatnonzero(labels >= 0))
         labelled = labelled[np.argsort(labels[labelled], kind="stable")]
         # A class's only labelled row cannot be predicted from the others.
         labelled = labelled[np.bincount(labels[labelled])[labels[labelled]] > 1]
-        return [labelled[start::FOLDS] for start in range(min(FOLDS, len(labelled)))]
+        return [labelled[start::n_folds] for start in range(min(n_folds, len(labelled)))]
 
-    def _brier_score(self, fold: np.ndarray, setting: Setting) -> float:
-        labels = self.rows.labels.copy()
-        labels[fold] = UNLABELLED
-        fitted = self.fit(labels, setting)
-        identity = np.eye(self.rows.n_classes + self.found.shape[1])
-        predicted = fitted.shares(self.rows.take(fold)).numpy() @ identity[fitted.clusters]
-        return float(((predicted - identity[self.rows.labels[fold]]) ** 2).sum())
+    def held_out(self, setting: Setting, n_folds: int) -> HeldOut:
+        """Each labelled row's posterior from a fit in which it stayed, unlabelled."""
+        folds, identity = self.folds(n_folds), np.eye(self.rows.n_classes + self.found.shape[1])
+        posteriors = []
+        for fold in folds:
+            labels = self.rows.labels.copy()
+            labels[fold] = UNLABELLED
+            fitted = self.fit(labels, setting)
+            posteriors.append(fitted.shares(self.rows.take(fold)).numpy() @ identity[fitted.clusters])
+        return HeldOut(np.vstack(posteriors), self.rows.labels[np.concatenate(folds)])

@@ -1,31 +1,31 @@
 """The default search on a sample of partly labelled rows: moves, then discovery, then cross-validation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
-import torch
 
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
-from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.search.constants import (
+    CALIBRATION_FOLDS,
     CANDIDATE_STRENGTHS,
     CANDIDATE_UNLABELLED_WEIGHTS,
+    FINEST_IN_ALL,
     HOLDS,
     MOST_IN_ALL,
     MOST_PER_CLASS,
     SEARCH_STRENGTHS,
 )
+from mixzoo.search.default.calibration import HeldOut
 from mixzoo.search.default.classes import ClassFit, ClassSearch, Setting
-from mixzoo.search.default.discovery import discover
 from mixzoo.search.default.moves import MoveSearch, State, Step
+from mixzoo.search.discovery.discover import Discovery, discover
 from mixzoo.search.row_weights import weigh_rows
 from mixzoo.search.runner import Runner
-from mixzoo.search.starts import kmeans_start, subsample
+from mixzoo.search.starts import kmeans_start
 
 
 @dataclass(frozen=True)
@@ -41,34 +41,42 @@ class Fixed:
 class Plan:
     """The model that was chosen on the sample, and what is needed to start it on all rows."""
 
-    guide: MixtureGuide
+    fitted: ClassFit
+    setting: Setting
+    row_weights: np.ndarray | None
+    discovery: Discovery
+    held_out: HeldOut | None  # None if no class has two labelled rows
     search_bounds: list[float]
-    row_weights: np.ndarray | None = None
-    chosen: dict[str, Any] = field(default_factory=dict)
-    clusters: Sequence[int] = ()  # what each component was started for
-    steps: Sequence[Step] = ()  # the moves of the search for new classes
+    steps: Sequence[Step]  # the moves of the search for new classes
 
 
-def plan(family: MixtureFamily, rows: Rows, fixed: Fixed, runner: Runner) -> Plan:
-    sample = subsample(rows, np.random.default_rng(runner.seed))
+def plan(family: MixtureFamily, rows: Rows, sampled: np.ndarray, fixed: Fixed, runner: Runner) -> Plan:
+    """``sampled`` has the positions of the rows that the search sees."""
+    sample = rows.take(sampled)
     states = _search_by_moves(family, sample, fixed, runner) if (sample.labels < 0).any() else []
     best = max(states, key=lambda state: round(state.bound, 6), default=None)
-    bounds = [state.bound for state in states]
 
-    found = torch.zeros((len(sample), 0), dtype=torch.float64) if best is None else discover(best)
+    discovery = Discovery.nothing(len(sample))
+    if best is not None:
+        discovery = discover(best, family.embed(sample), runner.rng(runner.n_init))
+    found = discovery.shares()
     if family.weights.finite:
         found = found[:, : family.size - rows.n_classes]
     search = ClassSearch(family, sample, found, runner.seed)
-    setting = search.choose(_candidates(fixed, rows.n_classes))
+    setting = search.choose(candidates(fixed, rows.n_classes))
     fitted = search.fit(sample.labels, setting)
 
     discovered: np.ndarray | bool = False
     if setting.unlabelled_weight < 1 and found.shape[1]:
         discovered = search.discovered if len(sample) == len(rows) else _in_new_classes(fitted, rows)
-    row_weights = weigh_rows(rows.labels, setting.unlabelled_weight, discovered)
-    chosen = {"unlabelled_weight": setting.unlabelled_weight, "components_per_class": setting.per_class}
     return Plan(
-        fitted.fit.guide, bounds, row_weights, chosen, fitted.clusters.tolist(), best.steps if best else ()
+        fitted,
+        setting,
+        weigh_rows(rows.labels, setting.unlabelled_weight, discovered),
+        discovery,
+        search.held_out(setting, CALIBRATION_FOLDS) if search.folds(CALIBRATION_FOLDS) else None,
+        [state.bound for state in states],
+        best.steps if best else (),
     )
 
 
@@ -84,12 +92,16 @@ def _search_by_moves(family: MixtureFamily, sample: Rows, fixed: Fixed, runner: 
     return list(runner.restarts(run))
 
 
-def _candidates(fixed: Fixed, n_classes: int) -> list[Setting]:
+def candidates(fixed: Fixed, n_classes: int) -> list[Setting]:
+    """The plainest comes first."""
     many = min(MOST_PER_CLASS, max(2, MOST_IN_ALL // n_classes))
     per_class = (1, many) if fixed.per_class is None else [fixed.per_class]
     weights = CANDIDATE_UNLABELLED_WEIGHTS if fixed.unlabelled_weight is None else [fixed.unlabelled_weight]
     strengths: Sequence[float | None] = [None] if fixed.strength else CANDIDATE_STRENGTHS
-    return [Setting(*each) for each in product(per_class, weights, strengths)]
+    settings = [Setting(*each) for each in product(per_class, weights, strengths)]
+    if fixed.per_class is None and (finest := FINEST_IN_ALL // n_classes) > MOST_PER_CLASS:
+        settings.append(Setting(finest, weights[-1], strengths[-1]))
+    return settings
 
 
 def _in_new_classes(fitted: ClassFit, rows: Rows) -> np.ndarray:

@@ -8,11 +8,10 @@ from scipy.special import gammaln
 
 from mixzoo.guides.background import without_background
 from mixzoo.guides.factors import CommonFactors
-from mixzoo.search import columns, screening
+from mixzoo.search import screening
 from mixzoo.search.constants import (
     FARTHEST_PROJECTED,
     LEAST_BIRTH,
-    LEAST_LOG_GAIN,
     LEAST_NOISE_COLUMNS,
     MODEL_MARGIN,
     MOST_DIMENSIONS,
@@ -20,6 +19,7 @@ from mixzoo.search.constants import (
 )
 from mixzoo.search.design import Design
 from mixzoo.search.factors import affordable_factors
+from mixzoo.search.logs import with_logs
 from mixzoo.search.space import is_wide
 from mixzoo.search.unlabelled.components import Candidate, ComponentSearch
 from mixzoo.search.unlabelled.valleys import join_components
@@ -71,27 +71,7 @@ class ModelSearch:
     # Logs
 
     def _logged(self, design: Design, membership: np.ndarray | None = None) -> Design | None:
-        """The design with a log on the columns that gain by one within these groups of rows, or None if none does."""
-        at, values = design.clustered(self.real), self.components.sample.values
-        own, floor = (
-            np.asarray(values[:, at], dtype=np.float64),
-            None if design.floor is None else design.floor[at],
-        )
-        knees = columns.knees(own)
-        if design.factors and floor is not None and knees.any():
-            knees = np.where(knees > 0, np.maximum(knees, columns.common_knee(own, knees, floor)), 0.0)
-        gains = columns.log_gains(
-            own, knees, floor, np.ones((len(own), 1)) if membership is None else membership
-        )
-        chosen = gains > LEAST_LOG_GAIN
-        # A wide table's columns are one kind of measurement, and too short to be judged one by one.
-        if design.factors and gains[knees > 0].sum() > 0 and 2 * np.count_nonzero(gains > 0) > len(at):
-            chosen = knees > 0
-        if not chosen.any() or (design.factors and 10 * chosen.sum() < len(at) > MOST_DIMENSIONS):
-            return None
-        knee = np.zeros(values.shape[1])
-        knee[at[chosen]] = knees[chosen]
-        return replace(design, knee=knee)
+        return with_logs(design, self.components.sample.values, self.real, design.factors, membership)
 
     # Narrow tables
 

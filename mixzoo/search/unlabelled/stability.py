@@ -1,6 +1,5 @@
 """How far other seeds on other rows find the same clusters (Hennig 2007)."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np

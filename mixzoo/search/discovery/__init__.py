@@ -1,0 +1,1 @@
+"""Finding the classes that nobody labelled, or saying that one cannot tell."""

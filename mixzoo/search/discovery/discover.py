@@ -1,0 +1,72 @@
+"""From a search's components to the hidden classes: find the new rows, rule out batches, and group the rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixzoo.data.rows import Rows
+from mixzoo.inference.predictive import log_joint
+from mixzoo.search.constants import HOLDS, NEW_CLUSTER_PRIOR, NEW_COMPONENT_PRIOR, NEW_ROW
+from mixzoo.search.default.moves import State
+from mixzoo.search.discovery.batches import could_be_other_batches
+from mixzoo.search.discovery.geometry import KnownClasses, in_few_dimensions, nearest_classes
+from mixzoo.search.discovery.grouping import hidden_classes
+from mixzoo.search.discovery.regions import new_by_components, new_by_fine_components
+from mixzoo.search.unlabelled.valleys import join_components
+
+
+@dataclass(frozen=True)
+class Discovery:
+    probability: np.ndarray  # (rows,): that the row lies in a new component
+    classes: list[np.ndarray]  # the positions of each hidden class's rows, the largest first
+    doubt: str | None = None  # why no class is called new, although some rows lie away from all labels
+
+    @classmethod
+    def nothing(cls, n_rows: int) -> "Discovery":
+        return cls(np.zeros(n_rows), [])
+
+    def shares(self) -> Tensor:
+        """One-hot, shape (rows, hidden classes)."""
+        shares = torch.zeros((len(self.probability), len(self.classes)), dtype=torch.float64)
+        for index, rows in enumerate(self.classes):
+            shares[rows, index] = 1
+        return shares
+
+
+def discover(state: State, embedded: Tensor, rng: np.random.Generator) -> Discovery:
+    """``embedded`` has coordinates for the rows of the state."""
+    rows: Rows = state.fit.guide.model.rows
+    points, labels = in_few_dimensions(embedded.numpy()), rows.labels
+    nearest = nearest_classes(points, labels)
+    probability = np.maximum(
+        _new_by_the_searched_components(state, nearest), new_by_fine_components(points, labels, nearest, rng)
+    )
+    is_new = (probability > NEW_ROW) & (labels < 0) & rows.observed.any(1).numpy()
+    if not (probability[is_new] > HOLDS).any():
+        return Discovery(probability, [])
+
+    known, new = KnownClasses.of(points, np.where(is_new, -1, nearest)), np.flatnonzero(is_new)
+    if could_be_other_batches(known, new, rng):
+        doubt = (
+            f"{is_new.mean():.0%} of the rows lie away from every labelled row, but repeat the pattern of the known "
+            "classes, as they would if all labels came from one batch"
+        )
+        return Discovery(probability, [], doubt)
+    return Discovery(
+        probability, [each for each in hidden_classes(known, new) if np.median(probability[each]) > HOLDS]
+    )
+
+
+def _new_by_the_searched_components(state: State, nearest: np.ndarray) -> np.ndarray:
+    """Each component is judged alone, and with those that no valley parts it from."""
+    guide, sizes = state.fit.guide, state.fit.stats.sizes
+    rows = guide.model.rows
+    # These ignore the labels, which would push their rows out of a component that has none.
+    components = log_joint(guide, sizes, rows).argmax(1).numpy()
+    clusters = join_components(guide, sizes, rows)[components]
+    return np.maximum(
+        new_by_components(components, rows.labels, nearest, NEW_COMPONENT_PRIOR),
+        new_by_components(clusters, rows.labels, nearest, NEW_CLUSTER_PRIOR),
+    )
