@@ -337,7 +337,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
                 return fit_by_ascent(
                     with_priors, TrainingData(data.header, space, rows), runner, self.init, facts
                 )
-            fixed = Fixed(strength_is_fixed, self.components_per_class, self.unlabelled_weight)
+            is_capped = self.n_components is not None or family.weights.finite
+            fixed = Fixed(strength_is_fixed, is_capped, self.components_per_class, self.unlabelled_weight)
             left_open = open_with_labels(settings, emissions, design)
             labelled = LabelledRequest(design, left_open, columns.where("gaussian"), fixed, self.priors)
             outcome = fit_with_labels(build, data, runner, labelled)

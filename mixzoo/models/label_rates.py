@@ -15,11 +15,11 @@ from mixzoo.distributions.doubles import tensor
 # The chances of a label that a class can have, all equally likely beforehand.
 RATES = torch.logspace(-3.5, -0.01, 36, dtype=torch.float64)
 # The chance that a class is labelled at a rate of its own, and not at the table's.
-OWN_RATE = 0.1
+OWN_RATE = 0.02
 # A component's rate as a multiple of its class's. The first is the slab: a known component. The rest are the spike: a
 # new one, which may have caught a few rows of its neighbours.
-MULTIPLES = tensor([1.0, 0.0, 0.1, 0.2])
-SPIKE = tensor([0.6, 0.3, 0.1])
+MULTIPLES = tensor([1.0, 0.0, 0.15, 0.35])
+SPIKE = tensor([0.4, 0.35, 0.25])
 
 
 @dataclass(frozen=True)

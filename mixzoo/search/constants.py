@@ -176,12 +176,16 @@ NEW_CLUSTER_PRIOR, NEW_COMPONENT_PRIOR = 0.35, 0.1
 # Below this share of an average class the prior falls in proportion. Handfuls without a label are many.
 FULL_PRIOR_SIZE = 0.5
 # Fine components are expected to hold this many labelled rows. Smaller ones trace a class better, and larger ones
-# are surer. Each size is cut this many times, into no more than so many components.
-LABELS_PER_FINE_COMPONENT, FINE_CUTS, MOST_FINE_COMPONENTS = (3, 5, 8), 6, 200
+# are surer. Each size is cut this many times in each metric, into no more than so many components.
+LABELS_PER_FINE_COMPONENT, FINE_CUTS, MOST_FINE_COMPONENTS = (2.5, 4, 6), 3, 200
 # The share of the fine components that may be new, and the prior of each.
-HIDDEN_SHARES, HIDDEN_SHARE_PRIOR = (0.0, 0.03, 0.1, 0.25, 0.5), (0.5, 0.15, 0.15, 0.15, 0.05)
-# A row starts in a hidden class above this probability. Such a class's typical row has to be above one half.
-NEW_ROW = 0.4
+HIDDEN_SHARES, HIDDEN_SHARE_PRIOR = (0.01, 0.03, 0.1, 0.25, 0.5), (0.1, 0.1, 0.35, 0.35, 0.1)
+# A row starts in a hidden class above this probability. The class's own is this quantile of its rows', and has to be
+# above one half.
+NEW_ROW, CORE_QUANTILE = 0.35, 0.75
+# A group of new rows is a known class after all if a test at this level cannot tell its mean from that of the class's
+# labelled rows, and those are spread over no more than this multiple of its variance.
+SAME_CLASS_LEVEL, SAME_CLASS_VARIANCE = 0.002, 2.0
 # In nats, for each hidden class.
 HIDDEN_CLASS_PRICE = 1.0
 # The least standard deviations of the logs of a class's size and length, however alike the known classes are.
@@ -194,9 +198,10 @@ LEAST_CLASS_SEPARATION = 3.3
 MOST_CUTS = 12
 # New rows could be this many other batches. The shifts are fitted from so many starts, in so many passes.
 MOST_BATCHES, BATCH_STARTS, BATCH_PASSES = 4, 20, 6
-# Shifted classes explain new rows if what is left is no longer than this multiple of a class's length, and if they
-# account for this share of the variance between the known classes.
-BATCH_LENGTH, BATCH_COVERAGE = 1.6, 0.5
+# Shifted classes explain new rows if what is left is no longer than this multiple of a class's length, if this
+# share of the rows has the classes in their known proportions, and if they show this share of the variance between
+# the classes.
+BATCH_LENGTH, BATCH_COVERAGE, BATCH_VARIANCE = 1.6, 0.7, 0.6
 # Classes are clear if the variance between them is this many times that within. Otherwise other batches have to hold
 # this many times the rows of the largest class.
 CLEAR_CLASSES, LEAST_BATCH = 3.0, 1.0

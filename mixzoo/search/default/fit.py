@@ -9,6 +9,7 @@ from mixzoo.runtime.progress import task
 from mixzoo.search.default.designs import choose_design
 from mixzoo.search.default.plan import Fixed, Plan, candidates, plan
 from mixzoo.search.design import Build, Design
+from mixzoo.search.discovery.discover import of_class
 from mixzoo.search.mixture import bayesian_result, final_ascent, steps_report
 from mixzoo.search.result import Clustering, Outcome, RowFacts, TrainingData
 from mixzoo.search.runner import Runner
@@ -55,10 +56,8 @@ def fit_with_labels(build: Build, data: TrainingData, runner: Runner, request: L
 
 def _reports(planned: Plan, clustering: Clustering, sampled: np.ndarray, n_classes: int) -> dict[str, Any]:
     by_row, labels = planned.discovery.probability, clustering.labels[sampled]
-    probabilities = [
-        np.median(by_row[labels == cluster]) if cluster in labels else 0.0
-        for cluster in range(n_classes, clustering.membership.shape[1])
-    ]
+    new_clusters = range(n_classes, clustering.membership.shape[1])
+    probabilities = [of_class(by_row[labels == cluster]) for cluster in new_clusters]
     reports: dict[str, Any] = {
         "search": steps_report(planned.steps),
         "discovery": {"probabilities": np.array(probabilities), "doubt": planned.discovery.doubt},

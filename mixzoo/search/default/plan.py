@@ -1,7 +1,7 @@
 """The default search on a sample of partly labelled rows: moves, then discovery, then cross-validation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -15,9 +15,11 @@ from mixzoo.search.constants import (
     CANDIDATE_UNLABELLED_WEIGHTS,
     FINEST_IN_ALL,
     HOLDS,
+    MOST_COMPONENTS,
     MOST_IN_ALL,
     MOST_PER_CLASS,
     SEARCH_STRENGTHS,
+    SPARE_COMPONENTS,
 )
 from mixzoo.search.default.calibration import HeldOut
 from mixzoo.search.default.classes import ClassFit, ClassSearch, Setting
@@ -33,6 +35,7 @@ class Fixed:
     """What the user has fixed. None leaves the choice to the search."""
 
     strength: bool  # whether the covariance prior's strength is given, or there is no such prior
+    truncation: bool
     per_class: int | None
     unlabelled_weight: float | None
 
@@ -82,12 +85,20 @@ def plan(family: MixtureFamily, rows: Rows, sampled: np.ndarray, fixed: Fixed, r
 
 def _search_by_moves(family: MixtureFamily, sample: Rows, fixed: Fixed, runner: Runner) -> list[State]:
     """Each restart's best state."""
-    search = MoveSearch(family, sample, [None] if fixed.strength else SEARCH_STRENGTHS)
-    points = Rows.of(search.points.numpy(), sample.labels)
+    points = Rows.of(family.embed(sample).numpy(), sample.labels)
 
-    def run(restart: int) -> State:
-        membership = kmeans_start(points, min(family.size, len(sample)), runner.rng(restart))(points)
-        return search.run(search.settle(membership[:, membership.sum(0) > 0]))
+    def run(restart: int, size: int = family.size) -> State:
+        search = MoveSearch(
+            replace(family, size=size), sample, [None] if fixed.strength else SEARCH_STRENGTHS
+        )
+        membership = kmeans_start(points, min(size, len(sample)), runner.rng(restart))(points)
+        state = search.run(search.settle(membership[:, membership.sum(0) > 0]))
+        without_labels = state.membership[sample.labels >= 0].sum(0) < HOLDS
+        # Hidden classes have taken all the room, so there may be more of them.
+        is_full = len(without_labels) == size and without_labels.sum() >= SPARE_COMPONENTS
+        if fixed.truncation or not is_full or 2 * size > MOST_COMPONENTS:
+            return state
+        return max(state, run(restart, 2 * size), key=lambda each: each.bound)
 
     return list(runner.restarts(run))
 

@@ -12,6 +12,7 @@ from mixzoo.search.constants import (
     BATCH_LENGTH,
     BATCH_PASSES,
     BATCH_STARTS,
+    BATCH_VARIANCE,
     CLEAR_CLASSES,
     LEAST_BATCH,
     MOST_BATCHES,
@@ -32,22 +33,25 @@ def could_be_other_batches(known: KnownClasses, new: np.ndarray, rng: np.random.
     if not are_clear and len(points) < LEAST_BATCH * known.sizes.max():
         return False
 
+    # The metric was fitted to the known rows, so where those are few any others look longer.
+    longest = BATCH_LENGTH * length(known.residuals) * (1 + points.shape[1] / known.sizes.sum())
     for n_batches in range(1, MOST_BATCHES + 1):
         fits = (_fit_shifts(points, means, n_batches, rng) for _ in range(BATCH_STARTS))
-        shifts, classes = min(fits, key=lambda fit: ((points - fit[0] - means[fit[1]]) ** 2).sum())
-        residuals = points - shifts - means[classes]
-        explained = np.mean(
-            ((points - shifts - means[classes].mean(0)) @ axes) ** 2 - (residuals @ axes) ** 2, 0
-        )
-        if length(residuals) < BATCH_LENGTH * length(known.residuals):
-            return bool(explained.sum() > BATCH_COVERAGE * between)
+        batches, classes, residuals = min(fits, key=lambda fit: (fit[2] ** 2).sum())
+        if length(residuals) < longest:
+            counts = np.zeros((n_batches, len(means)))
+            np.add.at(counts, (batches, classes), 1)
+            # The share of the rows that fit a batch with the classes in their known proportions.
+            in_proportion = np.minimum(counts, np.outer(counts.sum(1), weights)).sum() / len(points)
+            explained = ((means[classes] + residuals) @ axes).var(0).sum() - (residuals @ axes).var(0).sum()
+            return bool(in_proportion > BATCH_COVERAGE and explained > BATCH_VARIANCE * between)
     return False
 
 
 def _fit_shifts(
     points: np.ndarray, means: np.ndarray, n_batches: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """k-means with a centre for each batch and class. Returns each row's shift (rows, dimensions) and its class."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """k-means with a centre for each batch and class. Returns each row's batch, its class, and its residual."""
     shifts = (
         points[rng.integers(len(points), size=n_batches)] - means[rng.integers(len(means), size=n_batches)]
     )
@@ -56,4 +60,4 @@ def _fit_shifts(
         batches, classes = np.divmod(cdist(points, centres).argmin(1), len(means))
         for batch in np.unique(batches):
             shifts[batch] = (points - means[classes])[batches == batch].mean(0)
-    return shifts[batches], classes
+    return batches, classes, points - shifts[batches] - means[classes]

@@ -4,11 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.stats import chi2
 from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.inference.predictive import log_joint
-from mixzoo.search.constants import HOLDS, NEW_CLUSTER_PRIOR, NEW_COMPONENT_PRIOR, NEW_ROW
+from mixzoo.search.constants import (
+    CORE_QUANTILE,
+    HOLDS,
+    NEW_CLUSTER_PRIOR,
+    NEW_COMPONENT_PRIOR,
+    NEW_ROW,
+    SAME_CLASS_LEVEL,
+    SAME_CLASS_VARIANCE,
+)
 from mixzoo.search.default.moves import State
 from mixzoo.search.discovery.batches import could_be_other_batches
 from mixzoo.search.discovery.geometry import KnownClasses, in_few_dimensions, nearest_classes
@@ -40,9 +49,10 @@ def discover(state: State, embedded: Tensor, rng: np.random.Generator) -> Discov
     rows: Rows = state.fit.guide.model.rows
     points, labels = in_few_dimensions(embedded.numpy()), rows.labels
     nearest = nearest_classes(points, labels)
-    probability = np.maximum(
-        _new_by_the_searched_components(state, nearest), new_by_fine_components(points, labels, nearest, rng)
-    )
+    # The second metric shrinks the directions in which the known classes vary within themselves.
+    metrics = points, KnownClasses.of(points, nearest).points
+    by_fine = np.mean([new_by_fine_components(each, labels, nearest, rng) for each in metrics], 0)
+    probability = np.maximum(_new_by_the_searched_components(state, nearest), by_fine)
     is_new = (probability > NEW_ROW) & (labels < 0) & rows.observed.any(1).numpy()
     if not (probability[is_new] > HOLDS).any():
         return Discovery(probability, [])
@@ -54,9 +64,26 @@ def discover(state: State, embedded: Tensor, rng: np.random.Generator) -> Discov
             "classes, as they would if all labels came from one batch"
         )
         return Discovery(probability, [], doubt)
+    groups = [each for each in hidden_classes(known, new) if of_class(probability[each]) > HOLDS]
     return Discovery(
-        probability, [each for each in hidden_classes(known, new) if np.median(probability[each]) > HOLDS]
+        probability, [each for each in groups if not _surrounds_a_class(each, known.points, labels)]
     )
+
+
+def _surrounds_a_class(group: np.ndarray, points: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether some class's labelled rows look like a sample of the group. It is then that class, seldom labelled."""
+    centre, variances = points[group].mean(0), np.maximum(points[group].var(0), 1.0)
+    for label in np.unique(labels[labels >= 0]):
+        own = (points[labels == label] - centre) / np.sqrt(variances)
+        distance = (own.mean(0) ** 2).sum() / (1 / len(own) + 1 / len(group))
+        if distance < chi2.isf(SAME_CLASS_LEVEL, len(centre)) and (own**2).mean() < SAME_CLASS_VARIANCE:
+            return True
+    return False
+
+
+def of_class(probabilities: np.ndarray) -> float:
+    """The probability that a class is new: that of its core, since its edges blend into its neighbours."""
+    return float(np.quantile(probabilities, CORE_QUANTILE)) if len(probabilities) else 0.0
 
 
 def _new_by_the_searched_components(state: State, nearest: np.ndarray) -> np.ndarray:
