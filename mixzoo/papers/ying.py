@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +20,11 @@ from mixzoo.papers.study import Data, Paper, Record, Study
 from mixzoo.report.style import INK, colour
 
 SETS = ("wine", "lung_garber", "leukemia_yeoh")
-# Many cells of this version of the leukemia set sit at a floor of 0. It is fitted as it is, and with those censored.
-CENSORED = "leukemia, censored"
-PEAKS = {"wine": 3, "lung_garber": 7, "leukemia_yeoh": 6, CENSORED: 6}
+# Many cells of this version of the leukemia set sit at a floor of 0. The genes that never do make a fourth set.
+UNFLOORED = "leukemia, no floor"
+# All the chosen genes again, with those cells censored. Such fits are slow, so they get only the peak, from fewer starts.
+CENSORED, CENSORED_STARTS = "leukemia, censored", 5
+PEAKS = {"wine": 3, "lung_garber": 7, "leukemia_yeoh": 6, UNFLOORED: 6, CENSORED: 6}
 SIZES = range(2, 10)
 # The iterations after which the exact bound is taken.
 MARKS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 40, 50)
@@ -38,22 +39,18 @@ def _sets(study: Study) -> list[Data]:
     sets = []
     for data in study.load(SETS):
         if data.name == "leukemia_yeoh":
-            subset = leukemia_subset(data, np.random.default_rng(0))
-            sets += [subset, subset._replace(name=CENSORED)]
+            unfloored = data._replace(name=UNFLOORED, X=data.X[:, data.X.min(0) > 0])
+            sets += [
+                leukemia_subset(each, np.random.default_rng(0)) for each in (data, unfloored) if each.X.size
+            ]
         else:
             sets.append(data)
-    return [data if data.name == CENSORED else data._replace(X=scale(data.X)) for data in sets]
-
-
-def _lpd(data: Data, size: int, method: str = "marginalized", **settings: Any) -> LPD:
-    return LPD(size, method, censored=0.0 if data.name == CENSORED else False, **settings)
+    return [data._replace(X=scale(data.X)) for data in sets]
 
 
 def _trace_bounds(data: Data, seed: int) -> Iterator[Record]:
     for method in ("marginalized", "vb"):
-        estimator = _lpd(
-            data, PEAKS[data.name], method, alpha=1.0, n_init=1, max_iter=1, tol=0, random_state=seed
-        )
+        estimator = LPD(PEAKS[data.name], method, alpha=1.0, n_init=1, max_iter=1, tol=0, random_state=seed)
         fit = estimator.fit_guide(data.X, None).fit
         for iteration in MARKS:
             fit = ascend(fit, iteration, 0)
@@ -93,9 +90,8 @@ def top_row(study: Study) -> Iterator[Finding]:
         f"The exact bound after {MARKS[-1]} iterations at alpha 1, over {len(seeds)} starts that both methods share. "
         "The paper gives no figures, and shows the marginalized bound above the other on all three sets."
     )
-    if CENSORED in set(table["data"]):
-        method += " Under 'censored', a cell at this version's floor of 0 is known only to be that low."
-        method += " That bound is of the unscaled values."
+    if UNFLOORED in set(table["data"]):
+        method += " 'No floor' has only the genes that never sit at this version's floor of 0."
     caption = "The mean bound, with one standard deviation either side."
     plot = Plot(
         "top-row", caption, 0.6 + 2.3 * -(-len(sets) // 2), partial(_draw_curves, trials, "iteration")
@@ -112,7 +108,8 @@ def _draw_curves(trials: pd.DataFrame, across: str, figure: Figure) -> None:
 
 
 def _score_size(data: Data, method: str, size: int, seed: int) -> Iterator[Record]:
-    estimator = _lpd(data, size, alpha=ALPHAS[method], n_init=1, tol=1e-5, random_state=seed)
+    floor = 0.0 if data.name == CENSORED else False
+    estimator = LPD(size, alpha=ALPHAS[method], censored=floor, n_init=1, tol=1e-5, random_state=seed)
     fit = estimator.fit_guide(data.X, None).fit
     assert isinstance(fit.guide, MarginalizedLPD)
     yield {
@@ -126,17 +123,14 @@ def _score_size(data: Data, method: str, size: int, seed: int) -> Iterator[Recor
     }
 
 
-def middle_row(study: Study) -> Iterator[Finding]:
-    if not (sets := _sets(study)):
-        return
-    seeds, rows = study.seeds(20), []
-    trials = study.run("Figure 1, middle row", _score_size, product(sets, ALPHAS, SIZES, seeds))
+def _peaks(trials: pd.DataFrame) -> pd.DataFrame:
+    rows, n_seeds = [], trials["seed"].nunique()
     for (name, method), own in trials.groupby(["data", "method"], sort=False):
         by_size, published = own.groupby("K"), PEAKS[name]
         mean = by_size[["bound", "estimate", "score"]].mean()
         peak, spread = mean["bound"].idxmax(), by_size["bound"].std()
         lead = round(mean["bound"][peak] - mean["bound"][published])
-        sd = "-" if len(seeds) == 1 else round(spread[peak])
+        sd = "-" if n_seeds == 1 else round(spread[peak])
         scores = mean["score"][peak], mean["score"][published]
         rows.append(
             (name, method, published, peak, peak - published, mean["estimate"].idxmax(), lead, sd, *scores)
@@ -153,9 +147,16 @@ def middle_row(study: Study) -> Iterator[Finding]:
         "BRI at ours",
         "BRI at theirs",
     ]
-    table = pd.DataFrame(rows, columns=columns).replace(
+    return pd.DataFrame(rows, columns=columns).replace(
         {"alpha": {"alpha learned": "learned", "alpha 1": "1"}}
     )
+
+
+def middle_row(study: Study) -> Iterator[Finding]:
+    if not (sets := _sets(study)):
+        return
+    seeds = study.seeds(20)
+    trials = study.run("Figure 1, middle row", _score_size, product(sets, ALPHAS, SIZES, seeds))
     method = (
         f"The K at which the marginalized bound peaks, as a mean over {len(seeds)} starts, and the K that the "
         "paper's approximation of it picks. The lead over the published K and the standard deviation at our peak "
@@ -163,16 +164,23 @@ def middle_row(study: Study) -> Iterator[Finding]:
     )
     caption = "The mean bound, with one standard deviation either side."
     plot = Plot("middle-row", caption, 0.6 + 2.3 * -(-len(sets) // 2), partial(_draw_curves, trials, "K"))
-    yield Finding("Figure 1, middle row", method, table, [plot], decimals=2)
+    yield Finding("Figure 1, middle row", method, _peaks(trials), [plot], decimals=2)
+
+
+def censored_peak(study: Study) -> Iterator[Finding]:
+    title, seeds = "Figure 1, middle row, with the floor censored", study.seeds(CENSORED_STARTS)
+    for data in study.load([] if study.quick else ["leukemia_yeoh"]):
+        subset = leukemia_subset(data, np.random.default_rng(0))._replace(name=CENSORED)
+        trials = study.run(title, _score_size, product([subset], ALPHAS, SIZES, seeds))
+        method = f"As above, over {len(seeds)} starts. A cell at this version's floor of 0 is known only to be that low."
+        yield Finding(title, method, _peaks(trials), [], decimals=2)
 
 
 def bottom_row(study: Study) -> Iterator[Finding]:
     if not (sets := _sets(study)):
         return
     n_init = len(study.seeds(20))
-    fits = [
-        _lpd(data, PEAKS[data.name], n_init=n_init, tol=1e-5, random_state=0).fit(data.X) for data in sets
-    ]
+    fits = [LPD(PEAKS[data.name], n_init=n_init, tol=1e-5, random_state=0).fit(data.X) for data in sets]
     rows = [
         (
             data.name,
@@ -210,6 +218,6 @@ def _draw_blends(sets: list[Data], fits: list[LPD], figure: Figure) -> None:
 PAPER = Paper(
     "Ying, Li and Campbell (2008)",
     SETS,
-    (top_row, middle_row, bottom_row),
+    (top_row, middle_row, censored_peak, bottom_row),
     ("top-row", "middle-row", "bottom-row"),
 )
