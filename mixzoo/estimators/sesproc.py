@@ -18,7 +18,8 @@ from mixzoo.models.priors import check_priors
 from mixzoo.search.constants import IN_SUBSPACE
 from mixzoo.search.result import Outcome, Result
 from mixzoo.search.reuse import predictive_guide
-from mixzoo.search.sesproc import count_parameters, fit_subspaces
+from mixzoo.search.subspaces.criterion import count_parameters
+from mixzoo.search.subspaces.forward import fit_subspaces
 
 
 class SeSProC(MixtureEstimator):

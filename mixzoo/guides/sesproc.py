@@ -13,7 +13,7 @@ import torch
 from pyro.distributions import Beta, Categorical, Dirichlet, constraints
 from torch import Tensor
 
-from mixzoo.distributions.expectations import LOG_2PI, divergence, expected_log
+from mixzoo.distributions.expectations import LOG_2PI, divergence, divergence_entries, expected_log
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.point import Point
 from mixzoo.guides.emissions import Emission, Totals
@@ -100,6 +100,14 @@ class Subspace(SubspaceStory, Emission):
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
         sides = sum(_GAUSSIAN.divergence({"gaussian": prior[side]}, {"gaussian": q[side]}) for side in SIDES)
         return divergence(q["relevance"], prior["relevance"]) + sides
+
+    def own_divergences(self, prior: Factors, q: Factors) -> Tensor:
+        """The terms of `divergence` that belong to one component and feature, shape (components, features)."""
+        total = divergence_entries(q["relevance"], prior["relevance"])
+        for side in ("relevant",) if self.shared else SIDES:
+            means = _GAUSSIAN.mean_divergences({"gaussian": prior[side]}, {"gaussian": q[side]})
+            total = total + means + divergence_entries(q[side].gamma, prior[side].gamma)
+        return total
 
     def point(self, q: Factors) -> Parameters:
         parameters = {"relevance": q["relevance"].mean}

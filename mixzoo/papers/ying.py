@@ -22,7 +22,7 @@ from mixzoo.report.style import INK, colour
 SETS = ("wine", "lung_garber", "leukemia_yeoh")
 # Many cells of this version of the leukemia set sit at a floor of 0. The genes that never do make a fourth set.
 UNFLOORED = "leukemia, no floor"
-# All the chosen genes again, with those cells censored. Such fits are slow, so they get only the peak, from fewer starts.
+# The leukemia set with those cells censored. Such fits are slow, so they get only the peak, from fewer starts.
 CENSORED, CENSORED_STARTS = "leukemia, censored", 5
 PEAKS = {"wine": 3, "lung_garber": 7, "leukemia_yeoh": 6, UNFLOORED: 6, CENSORED: 6}
 SIZES = range(2, 10)
@@ -172,7 +172,7 @@ def censored_peak(study: Study) -> Iterator[Finding]:
     for data in study.load([] if study.quick else ["leukemia_yeoh"]):
         subset = leukemia_subset(data, np.random.default_rng(0))._replace(name=CENSORED)
         trials = study.run(title, _score_size, product([subset], ALPHAS, SIZES, seeds))
-        method = f"As above, over {len(seeds)} starts. A cell at this version's floor of 0 is known only to be that low."
+        method = f"As above, over {len(seeds)} starts. A cell at the floor of 0 is known only to be that low."
         yield Finding(title, method, _peaks(trials), [], decimals=2)
 
 

@@ -245,6 +245,8 @@ NEIGHBOURHOOD_SHARE, LEAST_NEIGHBOURS = 0.25, 5
 RECENTRINGS = 3
 # A neighbourhood with more than this share of the table's labelling rate lies in a known class.
 KNOWN_CLASS_LABEL_SHARE = 0.5
+# The iterations that fit a common density, each time that a cluster leaves it.
+COMMON_DENSITY_ITERATIONS = 8
 # The relevance above which a feature is in a cluster's subspace. Where the two Gaussians are alike any
 # relevance fits about as well, so without a prior one half is too lax.
 IN_SUBSPACE = {"ml": 0.7, "vb": 0.5}

@@ -91,3 +91,13 @@ ONE_BATCH = {
     "wide": batches([80] * 3, 2, 15.0, n_features=300, gap=14.0),
     "overlapping": batches([200] * 3, 2, 6.0, gap=3.0),
 }
+
+
+def subspaces_in_uniform_noise(rng, n_features=120, n_labelled=3):
+    """Five clusters, each tight in six features of many that are otherwise uniform."""
+    truth = rng.permutation(np.repeat(np.arange(5), rng.integers(70, 201, 5)))
+    X = rng.uniform(0, 10, (len(truth), n_features))
+    for cluster in range(5):
+        cells = np.ix_(truth == cluster, rng.choice(n_features, 6, replace=False))
+        X[cells] = rng.normal(rng.uniform(1, 9, 6), 0.7, X[cells].shape)
+    return X, labelled(rng, truth, np.bincount(truth)[:n_labelled] // 5), truth

@@ -49,10 +49,15 @@ class DiagonalGaussian(DiagonalCovariance):
         return {"gaussian": NormalGamma(loc, mean_precision, df, noise)}
 
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
+        return (
+            divergence(q["gaussian"].gamma, prior["gaussian"].gamma) + self.mean_divergences(prior, q).sum()
+        )
+
+    def mean_divergences(self, prior: Factors, q: Factors) -> Tensor:
+        """The means' part of the KL divergence, shape (components, features)."""
         before, after = prior["gaussian"], q["gaussian"]
         ratio, shift = before.mean_precision / after.mean_precision, after.loc - before.loc
-        means = ratio - 1.0 - ratio.log() + before.mean_precision * shift * shift / after.noise
-        return torch.add(divergence(after.gamma, before.gamma), means.sum(), alpha=0.5)
+        return (ratio - 1.0 - ratio.log() + before.mean_precision * shift * shift / after.noise) / 2
 
     def distances(self, q: Factors) -> Tensor:
         posterior = q["gaussian"]

@@ -32,6 +32,7 @@ from mixzoo.search.mixture import mixture_result
 from mixzoo.search.result import Outcome, TrainingData
 from mixzoo.search.runner import Runner
 from mixzoo.search.starts import subsample
+from mixzoo.search.subspaces.criterion import score
 
 
 class Step(NamedTuple):
@@ -60,10 +61,8 @@ class ForwardSearch:
                 trial = max(trials, key=lambda fit: round(fit.history[-1], 6))
                 size = trial.guide.model.n_components
                 fit = ascend(Fit(trial.guide.copy(), trial.stats), self.max_iter, self.tol)
-                score = fit.history[-1] - self.price * count_parameters(
-                    self.family, size, self.rows.n_features
-                )
-                path.append(Step(size, fit.history[-1], score, accepted=not path or score > path[-1].score))
+                value = score(self.family, fit, self.price)
+                path.append(Step(size, fit.history[-1], value, accepted=not path or value > path[-1].score))
                 if not path[-1].accepted:
                     break
                 report(size)
@@ -123,12 +122,6 @@ class ForwardSearch:
             taken[neighbours] = True
             if labelled[neighbours].double().mean() <= KNOWN_CLASS_LABEL_SHARE * labelled.double().mean():
                 yield neighbours[~labelled[neighbours]]
-
-
-def count_parameters(family: MixtureFamily, size: int, n_features: int) -> int:
-    """The free parameters of a model with ``size`` components."""
-    emission: Any = family.feature_groups[0].emission
-    return size - 1 + n_features * (3 * size + 2 * (1 if emission.shared else size))
 
 
 def fit_subspaces(family: MixtureFamily, data: TrainingData, runner: Runner, criterion: str) -> Outcome:

@@ -1,0 +1,1 @@
+"""SeSProC's search for clusters."""
