@@ -1,7 +1,9 @@
 """What the accuracy studies share: the data sets, the hiding of labels and the score."""
 
+import os
 import sys
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -43,3 +45,18 @@ def accuracy(found: np.ndarray, y: np.ndarray, truth: np.ndarray) -> float:
 
 def markdown(table: pd.DataFrame, decimals: int = 3) -> str:
     return results.markdown(results.as_text(table.reset_index(), decimals))
+
+
+def in_folder(folder: str) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
+    """The half, name, features and classes of each NAME.csv.gz in this folder of MIXZOO_DATA.
+
+    Every second set by name is held out: no constant was chosen on it.
+    """
+    paths = sorted(Path(os.environ.get("MIXZOO_DATA", "."), folder).glob("*.csv.gz"))
+    if not paths:
+        print(f"Skipped: the MIXZOO_DATA folder has no {folder}/NAME.csv.gz", file=sys.stderr)
+    for index, path in enumerate(paths):
+        frame = pd.read_csv(path)
+        truth = pd.factorize(frame.pop("class"))[0]
+        X = frame.select_dtypes("number").to_numpy(float)
+        yield "held out" if index % 2 else "tuning", path.name.removesuffix(".csv.gz"), X, truth

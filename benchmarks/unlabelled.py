@@ -5,12 +5,10 @@ python -m benchmarks.unlabelled [DATASET ...]
 Besides the built-in sets it reads expression/NAME.csv.gz and tables/NAME.csv.gz in the MIXZOO_DATA folder.
 """
 
-import os
 import sys
 import time
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,30 +18,19 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score, silhouette_score
 from sklearn.preprocessing import scale
 
-from benchmarks.protocol import SEVEN, datasets, markdown
+from benchmarks.protocol import SEVEN, datasets, in_folder, markdown
 from mixzoo import BayesianMixture
 
 SEEDS = range(100, 103)
 
 
 def collections() -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
-    """Each set's group, name, features and classes. In a folder every second set by name is held out from tuning."""
+    """Each set's group, name, features and classes."""
     for name, X, truth in datasets(SEVEN):
         yield "built in, tuning", name, X, truth
     for folder in ("expression", "tables"):
-        paths = sorted(Path(os.environ.get("MIXZOO_DATA", "."), folder).glob("*.csv.gz"))
-        if not paths:
-            print(f"Skipped: the MIXZOO_DATA folder has no {folder}/NAME.csv.gz", file=sys.stderr)
-        for index, path in enumerate(paths):
-            frame = pd.read_csv(path)
-            truth = pd.factorize(frame.pop("class"))[0]
-            group = f"{folder}, {'held out' if index % 2 else 'tuning'}"
-            yield (
-                group,
-                path.name.removesuffix(".csv.gz"),
-                frame.select_dtypes("number").to_numpy(float),
-                truth,
-            )
+        for half, name, X, truth in in_folder(folder):
+            yield f"{folder}, {half}", name, X, truth
 
 
 def recipe(X: np.ndarray, seed: int) -> np.ndarray:

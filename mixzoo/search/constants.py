@@ -185,7 +185,7 @@ HIDDEN_SHARES, HIDDEN_SHARE_PRIOR = (0.01, 0.03, 0.1, 0.25, 0.5), (0.1, 0.1, 0.3
 NEW_ROW, CORE_QUANTILE = 0.35, 0.75
 # A group of new rows is a known class after all if a test at this level cannot tell its mean from that of the class's
 # labelled rows, and those are spread over no more than this multiple of its variance.
-SAME_CLASS_LEVEL, SAME_CLASS_VARIANCE = 0.002, 2.0
+SAME_CLASS_LEVEL, SAME_CLASS_VARIANCE = 0.002, 3.0
 # In nats, for each hidden class.
 HIDDEN_CLASS_PRICE = 1.0
 # The least standard deviations of the logs of a class's size and length, however alike the known classes are.

@@ -96,13 +96,25 @@ class ClassSearch:
         """Whether a single labelled row may have a component of its own."""
         return per_class > MOST_PER_CLASS
 
-    def choose(self, settings: Sequence[Setting]) -> Setting:
-        """The setting with the best cross-validated score. The first is kept unless another wins by a margin."""
-        if len(settings) == 1:
-            return settings[0]
-        scores = np.array(self.scores(settings))
+    def choose(self, settings: Sequence[Setting]) -> tuple[Setting, ClassFit]:
+        """The setting with the best cross-validated score, and its fit. Another has to beat the first by a margin.
+
+        Labelled rows cannot speak for a hidden class, so a setting whose fit loses one is passed over.
+        """
+        scores = np.array(self.scores(settings) if len(settings) > 1 else [0.0])
         scores[0] -= BRIER_MARGIN
-        return settings[int(scores.round(9).argmin())]
+        ranked = [settings[index] for index in scores.round(9).argsort(kind="stable")]
+        for setting in ranked:
+            if self._keeps_hidden_classes(fitted := self.fit(self.rows.labels, setting)):
+                return setting, fitted
+        return ranked[0], self.fit(self.rows.labels, ranked[0])
+
+    def _keeps_hidden_classes(self, fitted: ClassFit) -> bool:
+        if not self.discovered.any():
+            return True
+        is_new = torch.from_numpy(fitted.clusters >= self.rows.n_classes)
+        kept = fitted.shares(self.rows)[:, is_new].sum(1) @ self.found
+        return bool((kept > HOLDS * self.found.sum(0)).all())
 
     def scores(self, settings: Sequence[Setting]) -> list[float]:
         """Each one's cross-validated Brier score after calibration, or 0 if no row can be held out."""

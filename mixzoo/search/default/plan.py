@@ -66,8 +66,7 @@ def plan(family: MixtureFamily, rows: Rows, sampled: np.ndarray, fixed: Fixed, r
     if family.weights.finite:
         found = found[:, : family.size - rows.n_classes]
     search = ClassSearch(family, sample, found, runner.seed)
-    setting = search.choose(candidates(fixed, rows.n_classes))
-    fitted = search.fit(sample.labels, setting)
+    setting, fitted = search.choose(candidates(fixed, rows.n_classes))
 
     discovered: np.ndarray | bool = False
     if setting.unlabelled_weight < 1 and found.shape[1]:

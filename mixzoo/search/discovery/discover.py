@@ -72,11 +72,14 @@ def discover(state: State, embedded: Tensor, rng: np.random.Generator) -> Discov
 
 def _surrounds_a_class(group: np.ndarray, points: np.ndarray, labels: np.ndarray) -> bool:
     """Whether some class's labelled rows look like a sample of the group. It is then that class, seldom labelled."""
-    centre, variances = points[group].mean(0), np.maximum(points[group].var(0), 1.0)
+    centre, variances = points[group].mean(0), points[group].var(0)
     for label in np.unique(labels[labels >= 0]):
-        own = (points[labels == label] - centre) / np.sqrt(variances)
-        distance = (own.mean(0) ** 2).sum() / (1 / len(own) + 1 / len(group))
-        if distance < chi2.isf(SAME_CLASS_LEVEL, len(centre)) and (own**2).mean() < SAME_CLASS_VARIANCE:
+        offsets = points[labels == label] - centre
+        distance = (offsets.mean(0) ** 2 / np.maximum(variances, 1.0)).sum() / (
+            1 / len(offsets) + 1 / len(group)
+        )
+        is_as_tight = (offsets**2).sum(1).mean() < SAME_CLASS_VARIANCE * variances.sum()
+        if is_as_tight and distance < chi2.isf(SAME_CLASS_LEVEL, len(centre)):
             return True
     return False
 
