@@ -14,8 +14,9 @@ from mixzoo.distributions.doubles import tensor
 
 # The chances of a label that a class can have, all equally likely beforehand.
 RATES = torch.logspace(-3.5, -0.01, 36, dtype=torch.float64)
-# The chance that a class is labelled at a rate of its own, and not at the table's.
-OWN_RATE = 0.02
+# A table is labelled evenly or unevenly, with this prior. In each case a class has this chance of being labelled at a
+# rate of its own, and not at the table's usual one.
+EVENNESS, OWN_RATE = tensor([0.95, 0.05]), tensor([0.005, 0.8])
 # A component's rate as a multiple of its class's. The first is the slab: a known component. The rest are the spike: a
 # new one, which may have caught a few rows of its neighbours.
 MULTIPLES = tensor([1.0, 0.0, 0.15, 0.35])
@@ -34,11 +35,12 @@ class LabelRates:
 
     def __call__(self) -> None:
         scenario = pyro.sample("scenario", dist.Categorical(self.scenario_prior))
+        evenness = pyro.sample("evenness", dist.Categorical(EVENNESS))
         usual = pyro.sample("usual_rate", dist.Categorical(torch.ones_like(RATES)))
         classes = self.nearest_class.unique().tolist()
         for index in pyro.plate("classes", len(classes)):
             own = torch.nonzero(self.nearest_class == classes[index])[:, 0]
-            rate = RATES[pyro.sample(f"rate_{index}", dist.Categorical(rate_prior()[usual]))]
+            rate = RATES[pyro.sample(f"rate_{index}", dist.Categorical(rate_prior()[evenness, usual]))]
             with pyro.plate(f"components_{index}", len(own)):
                 kind = pyro.sample(f"kind_{index}", dist.Categorical(self.kind_prior()[scenario, own]))
                 labels = dist.Binomial(self.sizes[own], MULTIPLES[kind] * rate)
@@ -51,5 +53,6 @@ class LabelRates:
 
 
 def rate_prior() -> Tensor:
-    """The prior of a class's rate given the table's, shape (usual rates, rates)."""
-    return (1 - OWN_RATE) * torch.eye(len(RATES), dtype=torch.float64) + OWN_RATE / len(RATES)
+    """The prior of a class's rate, shape (evenness, usual rates, rates)."""
+    own = OWN_RATE[:, None, None]
+    return (1 - own) * torch.eye(len(RATES), dtype=torch.float64) + own / len(RATES)

@@ -15,6 +15,7 @@ from mixzoo.search.constants import (
     NEW_CLUSTER_PRIOR,
     NEW_COMPONENT_PRIOR,
     NEW_ROW,
+    ONLY_LABEL_NEAR,
     SAME_CLASS_LEVEL,
     SAME_CLASS_VARIANCE,
 )
@@ -73,8 +74,12 @@ def discover(state: State, embedded: Tensor, rng: np.random.Generator) -> Discov
 def _surrounds_a_class(group: np.ndarray, points: np.ndarray, labels: np.ndarray) -> bool:
     """Whether some class's labelled rows look like a sample of the group. It is then that class, seldom labelled."""
     centre, variances = points[group].mean(0), points[group].var(0)
+    nearest = nearest_classes(points, labels)
     for label in np.unique(labels[labels >= 0]):
         offsets = points[labels == label] - centre
+        # One row may be a stray, unless no other labelled row is near.
+        if len(offsets) == 1 and np.mean(nearest[group] == label) < ONLY_LABEL_NEAR:
+            continue
         distance = (offsets.mean(0) ** 2 / np.maximum(variances, 1.0)).sum() / (
             1 / len(offsets) + 1 / len(group)
         )
