@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mixzoo.estimators.bayesian_mixture import BayesianMixture
+    from mixzoo.estimators.classifier import MixtureClassifier
     from mixzoo.estimators.functions.comparison import compare
     from mixzoo.estimators.functions.evidence import evidence
     from mixzoo.estimators.functions.loading import load
@@ -25,6 +26,7 @@ _HOMES: dict[str, str] = {
     "GaussianMixture": "mixzoo.estimators.gaussian_mixture",
     "LPD": "mixzoo.estimators.lpd",
     "MeanField": "mixzoo.estimators.mean_field",
+    "MixtureClassifier": "mixzoo.estimators.classifier",
     "NotConjugateWarning": "mixzoo.estimators.mean_field",
     "SeSProC": "mixzoo.estimators.sesproc",
     "compare": "mixzoo.estimators.functions.comparison",
@@ -40,6 +42,7 @@ __all__ = [
     "GaussianMixture",
     "HMRFKMeans",
     "MeanField",
+    "MixtureClassifier",
     "NotConjugateWarning",
     "SeSProC",
     "compare",

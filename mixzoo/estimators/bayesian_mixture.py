@@ -37,13 +37,13 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
 
     Without labels, and with ``emission`` and ``covariance_type`` at "auto", the search also chooses the model: logs,
     heavy tails, a background, common factors, counts, detection floors, and which columns are few-valued or noise.
-    Any other fit has those only where a setting asks for them.
+    With labels it chooses logs and heavy tails, by cross-validation. Any other fit has those only where a setting asks.
 
     Parameters
     ----------
     n_components : int, optional
         With finite weights, the number of components. Otherwise the truncation, which ``supervision="label"`` raises
-        to leave room for the classes and five more. By default 10, and a search without labels has as many as pay.
+        to leave room for the classes and five more. By default 10, and a search has as many as pay.
     weights : {"dirichlet_process", "dirichlet", "pitman_yor"} or Weights, default="dirichlet_process"
     emission : str, Emission, or a list or dict of them by column, default="auto"
         "gaussian", "student", "noise", "categorical", "multinomial", "poisson" or "negative_binomial". Columns of
@@ -130,6 +130,15 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         Of the real-valued columns in the units of X, shaped as in scikit-learn. Under "student" and "factor"
         ``covariances_`` holds the scale matrices. It is of the principal components' scores where those are used, and
         beyond 40 columns of the factor scores or of the columns that are not noise.
+    cv_accuracy_, cv_rows_ : float or None, and int
+        After a search with labels: the accuracy on labelled rows that were held out in turn, and their number.
+    temperature_, raw_membership_ : float and ndarray of shape (rows, clusters)
+        ``membership_`` is the model's own posterior, ``raw_membership_``, to the power 1 / ``temperature_`` and
+        normalised. The temperature is fitted to those held-out rows, and is 1 without them.
+    new_class_probabilities_ : ndarray of shape (new clusters,) or None
+        After a search with labels, the probability that each discovered cluster is no part of a known class.
+    why_no_discovery_ : str or None
+        Why no class is called new although many rows lie away from all labels, if that is so.
     stability_ : ndarray of shape (clusters,) or None
         Each cluster's mean Jaccard index with its best match in a repeat of the search.
     agreement_ : float or None

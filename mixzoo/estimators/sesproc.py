@@ -34,7 +34,7 @@ class SeSProC(MixtureEstimator):
     method : {"ml", "vb"}, default="ml"
         The paper's EM, or variational Bayes under conjugate priors.
     criterion : {"bic", "aic"}, default="bic"
-        For "ml"; "vb" goes by its bound. With hundreds of features BIC seldom affords a cluster.
+        For "ml"; "vb" goes by a bound. A cluster pays only for the features in which it differs from the rest.
     irrelevant : {"component", "shared"}, default="component"
         Whether each component has its own Gaussian for a feature's irrelevant cells, as in the paper.
     min_variance : float, default=1e-3

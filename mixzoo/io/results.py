@@ -78,10 +78,14 @@ def _assign(table: Table, classes: np.ndarray, clusters: np.ndarray, membership:
 def cluster_sizes(estimator: Any, table: Table) -> pd.DataFrame:
     """One row a cluster: its name, whether it is ``new``, its ``rows``, and how many are ``labelled``.
 
-    ``confidence`` is the mean over its unlabelled rows, and NaN where it has none. A fit that measured
-    the clusters' ``stability`` has that too.
+    ``confidence`` is the mean over its unlabelled rows, and NaN where it has none. A fit that measured the clusters'
+    ``stability`` has that too, and one that discovered a class has its ``probability_new``.
     """
-    stability = getattr(estimator, "stability_", None)
+    measured = {}
+    if (stability := getattr(estimator, "stability_", None)) is not None:
+        measured["stability"] = stability
+    if (new := getattr(estimator, "new_class_probabilities_", None)) is not None and len(new):
+        measured["probability_new"] = np.concatenate([np.full(len(estimator.classes_), np.nan), new])
     clusters, size = estimator.labels_, estimator.membership_.shape[1]
     free = encode_labels(table.labels, len(clusters))[1] == UNLABELLED
     confidence = pd.Series(estimator.membership_[free, clusters[free]]).groupby(clusters[free]).mean()
@@ -92,9 +96,20 @@ def cluster_sizes(estimator: Any, table: Table) -> pd.DataFrame:
             "rows": np.bincount(clusters, minlength=size),
             "labelled": np.bincount(clusters[~free], minlength=size),
             "confidence": confidence.reindex(range(size)).to_numpy(),
-            **({} if stability is None else {"stability": stability}),
+            **measured,
         }
     )
+
+
+def describe_accuracy(estimator: Any) -> str | None:
+    """A sentence on the cross-validated accuracy, or None if the fit did not measure it."""
+    if (accuracy := getattr(estimator, "cv_accuracy_", None)) is None:
+        return None
+    from scipy.stats import binomtest
+
+    rows = estimator.cv_rows_
+    low, high = binomtest(round(accuracy * rows), rows).proportion_ci(method="wilson")
+    return f"Cross-validated accuracy: {accuracy:.0%} of {rows:,} labelled rows (95% interval {low:.0%} to {high:.0%})."
 
 
 def disagreements(estimator: Any, table: Table) -> pd.DataFrame:
@@ -134,8 +149,16 @@ def outliers(estimator: Any, table: Table) -> tuple[list[Any], pd.DataFrame] | N
 
 
 def _doubts(estimator: Any, table: Table) -> dict[str, Any]:
-    """The entries of a summary that only a search without labels has."""
+    """The entries of a summary that only a search has."""
     doubts: dict[str, Any] = {}
+    if (accuracy := getattr(estimator, "cv_accuracy_", None)) is not None:
+        doubts["cross_validation"] = {
+            "accuracy": accuracy,
+            "rows": estimator.cv_rows_,
+            "temperature": estimator.temperature_,
+        }
+    if reason := getattr(estimator, "why_no_discovery_", None):
+        doubts["why_no_discovery"] = reason
     if (tried := getattr(estimator, "models_tried_", None)) is not None:
         doubts["models_tried"] = tried.to_dict("records")
     if (agreement := getattr(estimator, "agreement_", None)) is not None:

@@ -7,7 +7,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from mixzoo.io.parsing.messages import count
-from mixzoo.io.results import cluster_sizes, disagreements, outliers
+from mixzoo.io.results import cluster_sizes, describe_accuracy, disagreements, outliers
 from mixzoo.io.table import Table
 from mixzoo.report.features import MOST_FEATURES, effects, plot_density, plot_features, plot_subspaces
 from mixzoo.report.markup import bullets, element, figure, grid, paragraph, section
@@ -69,18 +69,41 @@ def _clusters(estimator: Any, table: Table, differences: pd.DataFrame) -> Markup
             "Labelled": sizes["labelled"],
             "Confidence": sizes["confidence"],
             **({"Stability": sizes["stability"]} if "stability" in sizes else {}),
+            **({"Probability new": sizes["probability_new"]} if "probability_new" in sizes else {}),
             "Stands out by": list(map(traits, sizes.index)),
         }
     )
+    formats = {"Rows": ",", "Share": ".1%", "Labelled": ","}
     return section(
         "Clusters",
-        grid(shown, {"Rows": ",", "Share": ".1%", "Labelled": ",", "Confidence": ".2f", "Stability": ".2f"}),
-        paragraph(
-            "Confidence is the mean membership of a cluster's unlabelled rows. It takes the model for granted, "
-            "and is no measure of accuracy."
-        ),
+        grid(shown, formats | dict.fromkeys(("Confidence", "Stability", "Probability new"), ".2f")),
+        _confidence(estimator),
+        *_discovery(estimator, "probability_new" in sizes),
         *([_stability(estimator.agreement_)] if "stability" in sizes else []),
     )
+
+
+def _confidence(estimator: Any) -> Markup:
+    meaning = "Confidence is the mean membership of a cluster's unlabelled rows."
+    if (accuracy := describe_accuracy(estimator)) is None:
+        return paragraph(f"{meaning} It takes the model for granted, and is no measure of accuracy.")
+    return paragraph(
+        f"{accuracy} {meaning} It is calibrated on the same held-out rows, so both figures hold for rows like the "
+        "labelled ones, and neither allows for a class that was missed."
+    )
+
+
+def _discovery(estimator: Any, has_new_classes: bool) -> list[Markup]:
+    if reason := getattr(estimator, "why_no_discovery_", None):
+        return [paragraph(f"The fit cannot tell whether there are new classes: {reason}.")]
+    if not has_new_classes:
+        return []
+    return [
+        paragraph(
+            "A new cluster lies where labels would be expected and are absent. Its probability of being new assumes "
+            "that the rows of each known class were labelled at random."
+        )
+    ]
 
 
 def _stability(agreement: float) -> Markup:

@@ -92,7 +92,7 @@ def _search_by_moves(family: MixtureFamily, sample: Rows, fixed: Fixed, runner: 
         )
         membership = kmeans_start(points, min(size, len(sample)), runner.rng(restart))(points)
         state = search.run(search.settle(membership[:, membership.sum(0) > 0]))
-        without_labels = state.membership[sample.labels >= 0].sum(0) < HOLDS
+        without_labels = state.membership.numpy()[sample.labels >= 0].sum(0) < HOLDS
         # Hidden classes have taken all the room, so there may be more of them.
         is_full = len(without_labels) == size and without_labels.sum() >= SPARE_COMPONENTS
         if fixed.truncation or not is_full or 2 * size > MOST_COMPONENTS:
