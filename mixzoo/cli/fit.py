@@ -71,12 +71,15 @@ def fit(
 
 
 def _fitted(estimator: Any, table: Any) -> Any:
+    from mixzoo.io.results import describe_accuracy
     from mixzoo.report.pages import describe_clusters
     from mixzoo.runtime.progress import show_progress
 
     with show_progress():
         estimator.fit(table.features, table.labels)
     tell(describe_clusters(estimator))
+    if accuracy := describe_accuracy(estimator):
+        tell(accuracy)
     return estimator
 
 

@@ -31,6 +31,8 @@ def encode_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
 
     codes, distinct = pd.factorize(labels)
     given = [label for label in distinct.tolist() if not _is_unlabelled(label)]
+    if any(isinstance(label, complex) for label in given):
+        raise ValueError("Complex data not supported: a label in y must be text or a real number.")
     if len({isinstance(label, str) for label in given}) > 1:
         raise ValueError(
             "y mixes text and numbers. Use one kind of label, and -1 or None for unlabelled rows."

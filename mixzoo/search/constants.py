@@ -237,14 +237,16 @@ TEMPERATURES, TEMPERATURE_PULL = tuple(2.0 ** (step / 8) for step in range(-8, 5
 
 # SeSProC's forward search
 
-# The new components tried at each step, and the rows looked at to seed them.
-SEEDS, MOST_SEEDS_TRIED = 5, 100
+# The new components tried at each step from each kind of neighbourhood, and the rows looked at to seed them.
+SEEDS, MOST_SEEDS_TRIED = 4, 100
 # A trial's iterations with one irrelevant Gaussian for all components, and then of the model itself.
 SHARED_ITERATIONS, TRIAL_ITERATIONS = 8, 4
 # A new component starts from this share of an average one's rows, and from no fewer than this.
 NEIGHBOURHOOD_SHARE, LEAST_NEIGHBOURS = 0.25, 5
 # A single row's irrelevant features mislead, so a neighbourhood is centred on its own mean this many times.
 RECENTRINGS = 3
+# The same for the other kind of neighbourhood, which lies in a direction.
+REDIRECTIONS = 10
 # A neighbourhood with more than this share of the table's labelling rate lies in a known class.
 KNOWN_CLASS_LABEL_SHARE = 0.5
 # The iterations that fit a common density, each time that a cluster leaves it.

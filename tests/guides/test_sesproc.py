@@ -100,7 +100,8 @@ def test_criteria_count_the_parameters():
     X, y = small(0)
     fitted = SeSProC(2, criterion="aic", random_state=0).fit(X, y)
     assert fitted.n_parameters_ == 1 + 5 * 2 * 4
-    assert fitted.aic_ == pytest.approx(-2 * fitted.search_path_.loc[2, "score"])
+    assert fitted.aic_ == pytest.approx(2 * 41 - 2 * fitted.objective_history_[-1])
+    assert fitted.search_path_.loc[2, "score"] >= -fitted.aic_ / 2 - 1e-6
     assert fitted.bic_ - fitted.aic_ == pytest.approx(41 * (np.log(40) - 2))
 
 

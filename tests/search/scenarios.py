@@ -1,6 +1,13 @@
 """Partly labelled tables whose hidden classes are known. Each returns X, y and the true classes."""
 
 import numpy as np
+import pandas as pd
+
+from mixzoo.io import Table
+
+
+def as_table(X, y):
+    return Table(pd.DataFrame(X), np.where(y < 0, None, y))
 
 
 def clusters(rng, sizes, n_features=6, gap=7.0):

@@ -1,6 +1,6 @@
 """SeSProC's greedy forward search. The paper describes it in a sentence, so the details are this project's."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from mixzoo.search.constants import (
     MOST_SEEDS_TRIED,
     NEIGHBOURHOOD_SHARE,
     RECENTRINGS,
+    REDIRECTIONS,
     SEEDS,
     SHARED_ITERATIONS,
     TRIAL_ITERATIONS,
@@ -58,7 +59,7 @@ class ForwardSearch:
         trials, path = [self._trial(self._known_classes())], list[Step]()
         with task("Adding clusters", self.family.size) as report:
             while trials:
-                trial = max(trials, key=lambda fit: round(fit.history[-1], 6))
+                trial = max(trials, key=lambda fit: round(score(self.family, fit, self.price), 6))
                 size = trial.guide.model.n_components
                 fit = ascend(Fit(trial.guide.copy(), trial.stats), self.max_iter, self.tol)
                 value = score(self.family, fit, self.price)
@@ -103,25 +104,50 @@ class ForwardSearch:
         )
         # The very worst are often lone outliers, so the seeds are drawn from the worse half.
         worst = per_cell[free].argsort(stable=True)[: max(SEEDS, len(free) // 2)]
-        for neighbours in islice(self._neighbourhoods(free[worst[rng.permutation(len(worst))]], size), SEEDS):
-            membership = torch.nn.functional.pad(logits.softmax(1), (0, 1))
-            membership[neighbours] = torch.eye(size + 1, dtype=logits.dtype)[size]
-            yield membership
+        seeds = free[worst[rng.permutation(len(worst))]]
+        for gather in (_nearest_rows, _rows_in_direction):
+            for neighbours in islice(self._neighbourhoods(seeds, size, gather), SEEDS):
+                membership = torch.nn.functional.pad(logits.softmax(1), (0, 1))
+                membership[neighbours] = torch.eye(size + 1, dtype=logits.dtype)[size]
+                yield membership
 
-    def _neighbourhoods(self, seeds: Tensor, size: int) -> Iterator[Tensor]:
+    def _neighbourhoods(
+        self, seeds: Tensor, size: int, gather: Callable[[Tensor, Tensor, int], Tensor]
+    ) -> Iterator[Tensor]:
         """The unlabelled rows around each seed, unless labelled ones there show it to lie in a known class."""
         x, labelled = self.rows.x, torch.from_numpy(self.rows.labels >= 0)
         n_neighbours = max(LEAST_NEIGHBOURS, int(NEIGHBOURHOOD_SHARE * len(x) / (size + 1)))
-        lengths, taken = x.square().sum(1), torch.zeros_like(labelled)
+        taken = torch.zeros_like(labelled)
         for seed in seeds[:MOST_SEEDS_TRIED]:
             if taken[seed]:
                 continue
-            neighbours = seed[None]
-            for _ in range(RECENTRINGS):
-                neighbours = (lengths - 2 * x @ x[neighbours].mean(0)).argsort(stable=True)[:n_neighbours]
+            neighbours = gather(x, seed[None], n_neighbours)
             taken[neighbours] = True
             if labelled[neighbours].double().mean() <= KNOWN_CLASS_LABEL_SHARE * labelled.double().mean():
                 yield neighbours[~labelled[neighbours]]
+
+
+def _nearest_rows(x: Tensor, members: Tensor, n_rows: int) -> Tensor:
+    """The positions of the rows nearest to the members' mean, which is then taken afresh."""
+    lengths = x.square().sum(1)
+    for _ in range(RECENTRINGS):
+        members = (lengths - 2 * x @ x[members].mean(0)).argsort(stable=True)[:n_rows]
+    return members
+
+
+def _rows_in_direction(x: Tensor, members: Tensor, n_rows: int) -> Tensor:
+    """The positions of the rows that lie furthest in the direction of the members' mean.
+
+    Among many irrelevant features, the nearest rows to any point are merely those nearest to the table's centre.
+    """
+    lengths = x.square().sum(1)
+    for _ in range(REDIRECTIONS):
+        along = x @ x[members].mean(0)
+        if len(members) > 1:
+            # A member is measured along the mean of the others, or it would never leave.
+            along[members] = (len(members) * along[members] - lengths[members]) / (len(members) - 1)
+        members = along.argsort(descending=True, stable=True)[:n_rows]
+    return members
 
 
 def fit_subspaces(family: MixtureFamily, data: TrainingData, runner: Runner, criterion: str) -> Outcome:

@@ -1,0 +1,32 @@
+"""SeSProC's search in tables where most features are irrelevant."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from mixzoo import SeSProC
+from mixzoo.search.subspaces import criterion
+from tests.search.scenarios import subspaces_in_uniform_noise
+
+
+def fit(seed, n_labelled=3, **settings):
+    X, y, truth = subspaces_in_uniform_noise(np.random.default_rng(seed), n_labelled=n_labelled)
+    fitted = SeSProC(random_state=seed, **settings).fit(X, y)
+    return len(fitted.weights_), adjusted_rand_score(truth, fitted.labels_)
+
+
+def test_a_cluster_pays_only_for_the_features_in_which_it_differs(monkeypatch):
+    assert fit(0) == (5, pytest.approx(1, abs=0.05))
+    monkeypatch.setattr(criterion, "_saving", lambda *_: 0.0)
+    assert fit(0)[0] < 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, {"irrelevant": "shared"}, {"criterion": "aic"}], ids=str)
+def test_hidden_clusters_are_found_on_every_seed(settings):
+    assert min(fit(seed, **settings)[1] for seed in range(100, 110)) > 0.9
+
+
+@pytest.mark.slow
+def test_no_cluster_is_invented():
+    assert [fit(seed, n_labelled=5)[0] for seed in range(100, 110)] == [5] * 10
