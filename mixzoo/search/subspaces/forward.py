@@ -13,12 +13,15 @@ from torch import Tensor
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
 from mixzoo.guides.mixture import MixtureGuide
+from mixzoo.guides.sesproc import PointSubspace
+from mixzoo.guides.weights import PointWeights
 from mixzoo.inference.ascent import Fit, ascend
 from mixzoo.inference.mixture import MixtureFamily, family_of
 from mixzoo.inference.sweep import sweep
 from mixzoo.models.mixture import FeatureGroup
 from mixzoo.runtime.progress import task
 from mixzoo.search.constants import (
+    HOLDS,
     KNOWN_CLASS_LABEL_SHARE,
     LEAST_NEIGHBOURS,
     MOST_SEEDS_TRIED,
@@ -63,7 +66,9 @@ class ForwardSearch:
                 size = trial.guide.model.n_components
                 fit = ascend(Fit(trial.guide.copy(), trial.stats), self.max_iter, self.tol)
                 value = score(self.family, fit, self.price)
-                path.append(Step(size, fit.history[-1], value, accepted=not path or value > path[-1].score))
+                # Under a prior an empty component costs next to nothing, so chance could let it in.
+                is_better = not path or (value > path[-1].score and fit.stats.sizes.min() >= HOLDS)
+                path.append(Step(size, fit.history[-1], value, accepted=bool(is_better)))
                 if not path[-1].accepted:
                     break
                 report(size)
@@ -86,10 +91,12 @@ class ForwardSearch:
 
         The shared Gaussian starts as the feature's overall distribution and cannot close in on any one
         component, so it is settled which side is the irrelevant one before each component gets its own.
+        Those first iterations are EM even under a prior, whose doubt of every feature would starve a small component.
         """
-        emission: Any = self.family.feature_groups[0].emission
         family = replace(self.family, size=membership.shape[1])
-        sharing = replace(family, feature_groups=(FeatureGroup(replace(emission, shared=True)),))
+        emission: Any = family.feature_groups[0].emission
+        points = replace(emission, shared=True) if family.flat else PointSubspace(shared=True)
+        sharing = replace(family, weights=PointWeights(), feature_groups=(FeatureGroup(points),), flat=True)
         warm = ascend(sharing.assign(self.rows, membership), SHARED_ITERATIONS, 0)
         return ascend(Fit(family.guide(self.rows), warm.stats), TRIAL_ITERATIONS, 0)
 
@@ -159,7 +166,7 @@ def fit_subspaces(family: MixtureFamily, data: TrainingData, runner: Runner, cri
     search = ForwardSearch(family, sample, price, runner.max_iter, runner.tol)
     with task(runner.title, 1):
         runs = list(runner.restarts(lambda restart: search.run(runner.rng(restart))))
-        scores = [max(step.score for step in path) for _, path in runs]
+        scores = [max(step.score for step in path if step.accepted) for _, path in runs]
         winner, path = runs[int(np.round(scores, 6).argmax())]
 
         def start() -> Fit[MixtureGuide]:
