@@ -184,8 +184,8 @@ HIDDEN_SHARES, HIDDEN_SHARE_PRIOR = (0.01, 0.03, 0.1, 0.25, 0.5), (0.1, 0.1, 0.3
 # above one half.
 NEW_ROW, CORE_QUANTILE = 0.35, 0.75
 # A group of new rows is a known class after all if a test at this level cannot tell its mean from that of the class's
-# labelled rows, and those are spread over no more than this multiple of its variance.
-SAME_CLASS_LEVEL, SAME_CLASS_VARIANCE = 0.002, 3.0
+# labelled rows, and those are spread over no more than this multiple of its variance, or a little more if few.
+SAME_CLASS_LEVEL, SAME_CLASS_VARIANCE = 0.002, 1.6
 # A class with a single labelled row claims a group only if that row is the nearest labelled one to this share of it.
 ONLY_LABEL_NEAR = 0.9
 # In nats, for each hidden class.
@@ -227,6 +227,8 @@ CLASS_STAGES = (3, 7)
 # The first candidate has a true bound. Another has to beat its Brier score by this much, where a wholly wrong
 # row scores 2: among few labels, smaller differences are noise.
 BRIER_MARGIN = 3.0
+# A fit keeps a hidden class if it still has it after this many more iterations, or at this tolerance.
+KEEPING_ITERATIONS, KEEPING_TOLERANCE = 60, 1e-5
 # The finest candidate has about this many components in all, down to one for each labelled row.
 FINEST_IN_ALL = 160
 # The chosen model is held out afresh in more folds, which leaves each fit nearly all the labels.

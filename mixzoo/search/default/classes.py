@@ -11,7 +11,7 @@ from torch import Tensor
 from mixzoo.data.labels import UNLABELLED
 from mixzoo.data.rows import Rows
 from mixzoo.guides.mixture import MixtureGuide
-from mixzoo.inference.ascent import Fit
+from mixzoo.inference.ascent import Fit, ascend
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.predictive import log_joint
 from mixzoo.runtime.progress import counted, task
@@ -20,6 +20,8 @@ from mixzoo.search.constants import (
     CLASS_STAGES,
     FOLDS,
     HOLDS,
+    KEEPING_ITERATIONS,
+    KEEPING_TOLERANCE,
     LABELLED_ROWS_PER_COMPONENT,
     MOST_PER_CLASS,
 )
@@ -113,7 +115,9 @@ class ClassSearch:
         if not self.discovered.any():
             return True
         is_new = torch.from_numpy(fitted.clusters >= self.rows.n_classes)
-        kept = fitted.shares(self.rows)[:, is_new].sum(1) @ self.found
+        # A known class may take a while to swallow its neighbour.
+        later = ascend(Fit(fitted.fit.guide.copy(), fitted.fit.stats), KEEPING_ITERATIONS, KEEPING_TOLERANCE)
+        kept = ClassFit(later, fitted.clusters).shares(self.rows)[:, is_new].sum(1) @ self.found
         return bool((kept > HOLDS * self.found.sum(0)).all())
 
     def scores(self, settings: Sequence[Setting]) -> list[float]:

@@ -83,7 +83,8 @@ def _surrounds_a_class(group: np.ndarray, points: np.ndarray, labels: np.ndarray
         distance = (offsets.mean(0) ** 2 / np.maximum(variances, 1.0)).sum() / (
             1 / len(offsets) + 1 / len(group)
         )
-        is_as_tight = (offsets**2).sum(1).mean() < SAME_CLASS_VARIANCE * variances.sum()
+        most_variance = SAME_CLASS_VARIANCE * (1 + 1 / np.sqrt(len(offsets))) * variances.sum()
+        is_as_tight = (offsets**2).sum(1).mean() < most_variance
         if is_as_tight and distance < chi2.isf(SAME_CLASS_LEVEL, len(centre)):
             return True
     return False

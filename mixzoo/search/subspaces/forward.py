@@ -73,7 +73,9 @@ class ForwardSearch:
                     break
                 report(size)
                 best = trial.guide
-                trials = [self._trial(membership) for membership in self._births(fit.guide, rng)]
+                trials = [
+                    self._trial(membership, is_birth=True) for membership in self._births(fit.guide, rng)
+                ]
         return best, path
 
     def _known_classes(self) -> Tensor:
@@ -86,17 +88,19 @@ class ForwardSearch:
             labels.where(labels >= 0, torch.cdist(x, centers).argmin(1))
         ]
 
-    def _trial(self, membership: Tensor) -> Fit[MixtureGuide]:
+    def _trial(self, membership: Tensor, is_birth: bool = False) -> Fit[MixtureGuide]:
         """A few iterations with one irrelevant Gaussian for all components, then a few of the model itself.
 
         The shared Gaussian starts as the feature's overall distribution and cannot close in on any one
         component, so it is settled which side is the irrelevant one before each component gets its own.
-        Those first iterations are EM even under a prior, whose doubt of every feature would starve a small component.
+        For a birth those are EM even under a prior, whose doubt of every feature would starve a small component.
         """
         family = replace(self.family, size=membership.shape[1])
         emission: Any = family.feature_groups[0].emission
-        points = replace(emission, shared=True) if family.flat else PointSubspace(shared=True)
-        sharing = replace(family, weights=PointWeights(), feature_groups=(FeatureGroup(points),), flat=True)
+        sharing = replace(family, feature_groups=(FeatureGroup(replace(emission, shared=True)),))
+        if is_birth and not family.flat:
+            points = FeatureGroup(PointSubspace(shared=True))
+            sharing = replace(family, weights=PointWeights(), feature_groups=(points,), flat=True)
         warm = ascend(sharing.assign(self.rows, membership), SHARED_ITERATIONS, 0)
         return ascend(Fit(family.guide(self.rows), warm.stats), TRIAL_ITERATIONS, 0)
 
