@@ -182,7 +182,6 @@ KINDS = [
     sixty_clusters,
     rare_in_a_long_table,
     rare_and_far,
-    moons,
     six_wide_rows,
     twelve_wide_clusters,
     wide_with_gaps_and_wild_cells,

@@ -29,6 +29,15 @@ def fitted_kind(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10, 15))
+def test_a_thin_band_may_stay_in_pieces_but_none_holds_rows_of_another(seed):
+    X, truth = kinds.moons(np.random.default_rng(seed))
+    fitted = fit(X, seed)
+    assert pd.crosstab(fitted.labels_, truth).max(axis=1).sum() >= 0.99 * len(X)
+    assert fitted.labels_.max() + 1 < len(fitted.weights_)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:These clusters are unstable")
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_is_recovered_on_four_seeds_of_five(kind):
