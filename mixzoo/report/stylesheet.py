@@ -12,7 +12,7 @@ table { border-collapse: collapse; width: 100%; font-size: .92rem; }
 th, td { padding: .35rem .6rem; text-align: left; vertical-align: top; border-bottom: 1px solid #e9ecef; }
 th { color: #52606d; font-weight: 600; border-bottom-color: #9aa5b1; vertical-align: bottom; }
 td { max-width: 26rem; }
-td:first-child { min-width: 6.5rem; }
+td:first-child { min-width: 8rem; }
 .number { text-align: right; font-variant-numeric: tabular-nums; }
 td.number { white-space: nowrap; }
 .number + :not(.number) { padding-left: 1.6rem; }

@@ -23,6 +23,7 @@ QUICK = {
 
 
 @pytest.mark.parametrize("method", ["marginalized", "vb", "ml"])
+@pytest.mark.slow
 def test_svi_in_the_same_family_reaches_the_same_bound(method):
     X, y, _ = blobs(24, 6, centers=2, spread=1, labelled=0.2, missing=0.1)
     lpd = LPD(2, method, alpha=1, n_init=1, random_state=0)

@@ -162,6 +162,7 @@ def test_a_model_without_a_gibbs_sampler_is_annealed_from_its_guide():
     assert abs(normal.value - nearly.value) < 4 * np.hypot(normal.standard_error, nearly.standard_error) < 0.6
 
 
+@pytest.mark.slow
 def test_annealing_from_the_prior_counts_a_mode_that_the_guide_is_not_in():
     # Two components can split four blobs in three ways, and two of those are equally good.
     corners = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])

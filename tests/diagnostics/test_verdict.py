@@ -71,6 +71,7 @@ def test_a_right_derivation_holds_and_the_runs_say_how_they_ended():
     assert max(map(len, repr(result).splitlines())) <= 100
 
 
+@pytest.mark.slow
 def test_svi_climbs_from_the_optimum_of_a_wrong_update_and_gibbs_refuses_it():
     result = compare(
         mixture(WrongUpdate()), X, methods=["cavi", "svi", "gibbs"], evidence=False, progress=False
@@ -82,6 +83,7 @@ def test_svi_climbs_from_the_optimum_of_a_wrong_update_and_gibbs_refuses_it():
     assert result.notes[0] == "gibbs cannot run: the update of 'mean' is not its exact conditional."
 
 
+@pytest.mark.slow
 def test_svi_climbs_from_an_ascent_that_stopped_early():
     early = mixture(Right(), init=np.arange(40) // 20).set_params(max_iter=1, tol=0)
     assert "stopped early" in compare(early, X, methods=["cavi", "svi"], progress=False).verdict

@@ -113,6 +113,7 @@ def test_counts_follow_the_poisson_binomial(cells):
 
 
 @pytest.mark.parametrize("name", ["wine", "leukemia_yeoh", "lung_bhattacharjee", "lung_garber"])
+@pytest.mark.slow
 def test_marginalizing_tightens_the_bound(name):
     X, truth = dataset(name)
     marginalized, vb = (

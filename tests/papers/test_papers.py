@@ -117,6 +117,7 @@ def test_ying_on_wine_has_the_tighter_bound_and_the_peak_at_three():
     assert bottom["BRI"] > 0.9
 
 
+@pytest.mark.slow
 def test_echraibi_scores_the_same_runs_under_both_protocols():
     result = run("echraibi", "iris")
     paper, honest = (finding.table.set_index("% labelled") for finding in result.findings)
