@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
+from mixzoo.guides.emissions import Emission
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.guides.sesproc import PointSubspace
 from mixzoo.guides.weights import PointWeights
@@ -99,7 +100,7 @@ class ForwardSearch:
         emission: Any = family.feature_groups[0].emission
         sharing = replace(family, feature_groups=(FeatureGroup(replace(emission, shared=True)),))
         if is_birth and not family.flat:
-            points = FeatureGroup(PointSubspace(shared=True))
+            points = FeatureGroup[Emission](PointSubspace(shared=True))
             sharing = replace(family, weights=PointWeights(), feature_groups=(points,), flat=True)
         warm = ascend(sharing.assign(self.rows, membership), SHARED_ITERATIONS, 0)
         return ascend(Fit(family.guide(self.rows), warm.stats), TRIAL_ITERATIONS, 0)
