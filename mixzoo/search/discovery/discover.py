@@ -66,15 +66,16 @@ def discover(state: State, embedded: Tensor, rng: np.random.Generator) -> Discov
         )
         return Discovery(probability, [], doubt)
     groups = [each for each in hidden_classes(known, new) if of_class(probability[each]) > HOLDS]
-    return Discovery(
-        probability, [each for each in groups if not _surrounds_a_class(each, known.points, labels)]
-    )
+    nearest = nearest_classes(known.points, labels)
+    classes = [each for each in groups if not _surrounds_a_class(each, known.points, labels, nearest)]
+    return Discovery(probability, classes)
 
 
-def _surrounds_a_class(group: np.ndarray, points: np.ndarray, labels: np.ndarray) -> bool:
+def _surrounds_a_class(
+    group: np.ndarray, points: np.ndarray, labels: np.ndarray, nearest: np.ndarray
+) -> bool:
     """Whether some class's labelled rows look like a sample of the group. It is then that class, seldom labelled."""
     centre, variances = points[group].mean(0), points[group].var(0)
-    nearest = nearest_classes(points, labels)
     for label in np.unique(labels[labels >= 0]):
         offsets = points[labels == label] - centre
         # One row may be a stray, unless no other labelled row is near.

@@ -124,35 +124,33 @@ class ForwardSearch:
                 yield membership
 
     def _neighbourhoods(
-        self, seeds: Tensor, size: int, gather: Callable[[Tensor, Tensor, int], Tensor]
+        self, seeds: Tensor, size: int, gather: Callable[[Tensor, Tensor, Tensor, int], Tensor]
     ) -> Iterator[Tensor]:
         """The unlabelled rows around each seed, unless labelled ones there show it to lie in a known class."""
         x, labelled = self.rows.x, torch.from_numpy(self.rows.labels >= 0)
         n_neighbours = max(LEAST_NEIGHBOURS, int(NEIGHBOURHOOD_SHARE * len(x) / (size + 1)))
-        taken = torch.zeros_like(labelled)
+        lengths, taken = x.square().sum(1), torch.zeros_like(labelled)
         for seed in seeds[:MOST_SEEDS_TRIED]:
             if taken[seed]:
                 continue
-            neighbours = gather(x, seed[None], n_neighbours)
+            neighbours = gather(x, lengths, seed[None], n_neighbours)
             taken[neighbours] = True
             if labelled[neighbours].double().mean() <= KNOWN_CLASS_LABEL_SHARE * labelled.double().mean():
                 yield neighbours[~labelled[neighbours]]
 
 
-def _nearest_rows(x: Tensor, members: Tensor, n_rows: int) -> Tensor:
-    """The positions of the rows nearest to the members' mean, which is then taken afresh."""
-    lengths = x.square().sum(1)
+def _nearest_rows(x: Tensor, lengths: Tensor, members: Tensor, n_rows: int) -> Tensor:
+    """The positions of the rows nearest to the members' mean, which is then taken afresh. ``lengths`` are squared."""
     for _ in range(RECENTRINGS):
         members = (lengths - 2 * x @ x[members].mean(0)).argsort(stable=True)[:n_rows]
     return members
 
 
-def _rows_in_direction(x: Tensor, members: Tensor, n_rows: int) -> Tensor:
+def _rows_in_direction(x: Tensor, lengths: Tensor, members: Tensor, n_rows: int) -> Tensor:
     """The positions of the rows that lie furthest in the direction of the members' mean.
 
     Among many irrelevant features, the nearest rows to any point are merely those nearest to the table's centre.
     """
-    lengths = x.square().sum(1)
     for _ in range(REDIRECTIONS):
         along = x @ x[members].mean(0)
         if len(members) > 1:
