@@ -29,8 +29,13 @@ def connect(address: str) -> AbstractContextManager[Any]:
 
 def open_lazily(source: str, reading: Reading) -> "LazyTable":
     from mixzoo.io.lazy import LazyTable
+    from mixzoo.io.parsing.options import Choices
 
-    table = LazyTable.open(source, **asdict(reading))
+    applying = ("labels", "id_column", "categorical", "numeric", "drop")
+    for name, value in asdict(reading).items():
+        if name not in applying and value != getattr(Reading(), name):
+            raise ValueError(f"--{name.replace('_', '-')} does not go with --scheduler.")
+    table = LazyTable.open(source, Choices.of(*(getattr(reading, name) for name in applying)))
     tell(f"Read {source}: {table.describe()}")
     return table
 
@@ -81,6 +86,4 @@ def reported_sample(estimator: Any, table: "LazyTable") -> tuple[Any, "Table"]:
     if len(outlying):
         shown.outlying_rows_ = np.searchsorted(chosen, estimator.outlying_rows_)
         shown.outlying_cells_ = cells.assign(row=np.searchsorted(chosen, cells["row"]))
-    return shown, Table(
-        pd.concat(features, ignore_index=True), labels, np.concatenate(ids), table.first.left_out
-    )
+    return shown, Table(pd.concat(features, ignore_index=True), labels, np.concatenate(ids), table.left_out)

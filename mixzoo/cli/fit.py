@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mixzoo.io import Table
 
 FILES = ("assignments.csv", "summary.json", "model.mixzoo", "report.html")
+ANNOTATED = "clustered.h5ad"
 
 
 @grouped
@@ -31,6 +32,10 @@ def fit(
         str | None,
         Option(metavar="ADDRESS", help="Fit a folder of Parquet files on this Dask scheduler, or 'local'."),
     ] = None,
+    write_h5ad: Annotated[
+        bool,
+        Option("--write-h5ad", help="With --out, also write a copy of an h5ad file with the clusters in it."),
+    ] = False,
     reading: Reading,
 ) -> None:
     """Cluster a table of partly labelled rows.
@@ -38,7 +43,9 @@ def fit(
     With --out, write assignments.csv, summary.json, model.mixzoo and report.html there. Without, print the
     assignments.
     """
-    output.check(FILES, data, reading.labels_file)
+    output.check([*FILES, ANNOTATED] if write_h5ad else FILES, data, reading.labels_file)
+    if write_h5ad:
+        _check_annotation(data, output, reading)
     if scheduler is None:
         table = reading.read(data)
         modelling.check_columns(table)
@@ -46,6 +53,7 @@ def fit(
     else:
         with cluster.connect(scheduler):
             lazy = cluster.open_lazily(data, reading)
+            modelling.check_columns(lazy)
             estimator = _fitted(modelling.estimator(size), lazy)
 
     from mixzoo.io.results import assignments, to_csv
@@ -66,8 +74,26 @@ def fit(
             "assignments.csv": partial(cluster.write_assignments, estimator, lazy),
             "model.mixzoo": estimator.save,
         }
+    if write_h5ad:
+        whole[ANNOTATED] = partial(_write_annotated, estimator, Path(data).expanduser())
     report = fit_report(shown, table, title=Path(data).name, warnings=context.obj)
     output.write(fit_writers(shown, table, report, data, context.obj) | whole)
+
+
+def _check_annotation(data: str, output: Output, reading: Reading) -> None:
+    from mixzoo.io.formats.dispatch import format_of
+    from mixzoo.io.parsing.options import Layout
+
+    path = Path(data).expanduser()
+    if output.out is None or reading.transpose or not path.is_file() or format_of(path, Layout()) != "h5ad":
+        raise ValueError("--write-h5ad needs --out, and an h5ad file as the data, without --transpose.")
+
+
+def _write_annotated(estimator: Any, source: Path, path: Path) -> None:
+    from mixzoo.io.formats.h5ad import open_anndata
+    from mixzoo.io.results import annotate
+
+    annotate(estimator, open_anndata(source), copy=False).write_h5ad(path)
 
 
 def _fitted(estimator: Any, table: Any) -> Any:

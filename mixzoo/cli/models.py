@@ -11,6 +11,7 @@ import mixzoo
 
 if TYPE_CHECKING:
     from mixzoo.io import Table
+    from mixzoo.io.lazy import LazyTable
 
 Size = Annotated[
     int | None,
@@ -87,7 +88,7 @@ class Modelling:
                 "Use bayesian, gaussian, lpd or sesproc."
             )
 
-    def check_columns(self, table: "Table") -> None:
+    def check_columns(self, table: "Table | LazyTable") -> None:
         from mixzoo.io.parsing.messages import listing
 
         if table.categorical and self.model is not ModelName.bayesian:

@@ -50,28 +50,35 @@ class Reading:
     labels: Annotated[
         str | None, Option(metavar="COLUMN", help="The column of labels. Blank cells are unlabelled.")
     ] = None
-    labels_file: Annotated[Path | None, Option(help="A second file that holds the labels, joined on ID.")] = (
-        None
-    )
+    labels_file: Annotated[
+        Path | None, Option(help="A second file that holds the labels, joined on ID; or a CLS file.")
+    ] = None
     id_column: Annotated[
         str | None, Option("--id", metavar="COLUMN", help="The column that names the rows.")
     ] = None
     categorical: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="A categorical column, or 'all'. Repeatable.")
+        list[str] | None,
+        Option(metavar="COLUMNS", help="Categorical columns, such as a,b or a:d, or 'all'. Repeatable."),
     ] = None
     numeric: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="A feature that looks like an ID. Repeatable.")
+        list[str] | None,
+        Option(metavar="COLUMNS", help="Columns of numbers that look like something else. Repeatable."),
     ] = None
-    drop: Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to leave out. Repeatable.")] = (
-        None
-    )
+    drop: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMNS", help="Columns to leave out, such as a,b or a:d. Repeatable."),
+    ] = None
     drop_rows: Annotated[
-        list[int] | None, Option(metavar="ROW", help="A row to leave out, from 1. Repeatable.")
+        list[str] | None,
+        Option(metavar="ROWS", help="Rows to leave out, from 1, such as 2,3,10-12. Repeatable."),
     ] = None
     transpose: Annotated[bool, Option("--transpose", help="Features are in rows and samples in columns.")] = (
         False
     )
-    sheet: Annotated[str | None, Option(help="A worksheet, npz array or h5ad layer.")] = None
+    sheet: Annotated[
+        str | None,
+        Option(help="A worksheet, an npz array, a 10x feature type, or an h5ad's layer, raw or obsm entry."),
+    ] = None
     encoding: Annotated[str | None, Option(help="Such as cp1252. Detected where the file shows it.")] = None
     delimiter: Annotated[str | None, Option(help="One character, 'tab' or 'space'. Detected.")] = None
     decimal: Annotated[str | None, Option(help="'.' or ','. Detected.")] = None

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -47,12 +46,10 @@ class Output:
 
     def write(self, writers: Mapping[str, Writer]) -> None:
         """Write every file in full before any of them takes the place of an earlier one."""
-        from mixzoo.runtime.atomic import replacing
+        from mixzoo.runtime.atomic import replace_together
 
         assert self.out is not None
         folder = self.out.expanduser()
         folder.mkdir(parents=True, exist_ok=True)
-        with ExitStack() as pending:
-            for name, write in writers.items():
-                write(pending.enter_context(replacing(folder / name)))
+        replace_together(folder, writers)
         tell(f"Wrote {', '.join(str(folder / name) for name in writers)}")

@@ -1,6 +1,5 @@
 """mixzoo select"""
 
-import re
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -38,7 +37,10 @@ def select(
     """
     modelling.check_pyro_model("select")
     output.check(["selection.csv", *FILES], data, reading.labels_file)
-    candidates, table = _parse_sizes(sizes), reading.read(data)
+
+    from mixzoo.io.parsing.options import whole_numbers
+
+    candidates, table = whole_numbers(sizes, "-k"), reading.read(data)
     modelling.check_columns(table)
     result = mixzoo.select(
         modelling.estimator(),
@@ -58,11 +60,3 @@ def select(
         report = selection_report(result, table, title=Path(data).name, warnings=context.obj)
         scores = {"selection.csv": partial(write_csv, result.table.reset_index(), digits=12)}
         output.write({**scores, **fit_writers(result.estimator, table, report, data, context.obj)})
-
-
-def _parse_sizes(text: str) -> list[int]:
-    if (ends := re.fullmatch(r"(\d+):(\d+)", text)) and int(ends[1]) <= int(ends[2]):
-        return list(range(int(ends[1]), int(ends[2]) + 1))
-    if re.fullmatch(r"\d+(,\d+)*", text):
-        return [int(size) for size in text.split(",")]
-    raise ValueError(f"-k takes a rising range such as 2:10, or a list such as 2,4,8; got {text!r}.")

@@ -1,26 +1,60 @@
 """From a grid to a table: the user's choices of columns first, then inference for the rest."""
 
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from mixzoo.io.columns import ID_SOURCES, ColumnReader, Unused, warn_of_possible_ids
+from mixzoo.io.edges import warn_of_odd_edges
 from mixzoo.io.labels import read_categories, read_labels
 from mixzoo.io.parsing.cells import find_decimal_mark
 from mixzoo.io.parsing.grid import Column, Grid, Role
 from mixzoo.io.parsing.messages import listing, name_rows, warn
-from mixzoo.io.parsing.names import find_name
+from mixzoo.io.parsing.names import expand_names, find_name
 from mixzoo.io.parsing.options import Choices
 from mixzoo.io.table import Table
 
 
+class Selection(NamedTuple):
+    """What each column of a grid is used for."""
+
+    features: dict[str, Any]  # the numbers or categories of each
+    labels: Column | None
+    ids: Column | None
+    left_out: dict[str, str]
+    decimal: str
+
+
 def build_table(grid: Grid, choices: Choices) -> Table:
     """Interpret a grid whose names are settled."""
+    features, labels, ids, left_out, _ = select_columns(grid, choices)
+    is_sparse = any(isinstance(cells, pd.arrays.SparseArray) for cells in features.values())
+    frame = pd.DataFrame(features, index=pd.RangeIndex(len(grid.places)), copy=not is_sparse)
+    if features and not is_sparse:
+        vouched = [*_spelled_out(grid, choices).numeric, *(choices.features or ())]
+        if frame.columns[0] not in vouched and ids is None:
+            warn_of_possible_ids(frame)
+        _warn_of_empty_samples(frame, grid)
+        warn_of_odd_edges(frame, grid, vouched)
+    return Table(
+        frame,
+        read_labels(labels.written()) if labels else None,
+        np.array(ids.texts()) if ids else None,
+        left_out,
+    )
+
+
+def select_columns(grid: Grid, choices: Choices) -> Selection:
+    choices = _spelled_out(grid, choices)
     flags = _flags_by_column(grid, choices)
     known = {name.casefold() for name in choices.features or ()}
     candidates = [
         column for column in grid.columns if flags.get(column) not in {"--labels", "--id", "--drop"}
     ]
-    reader = ColumnReader(grid, choices.decimal or _decimal_mark(grid, candidates))
+    reader = ColumnReader(grid, choices.decimal or _decimal_mark(grid, candidates), bool(choices.decimal))
 
     features: dict[str, np.ndarray | pd.Categorical] = {}
     unused: dict[Column, Unused] = {}
@@ -32,7 +66,7 @@ def build_table(grid: Grid, choices: Choices) -> Table:
         elif flags.get(column) == "--numeric" or is_known:
             outcome = reader.numbers(column)
         elif known:
-            outcome = reader.set_aside(column)
+            outcome = reader.set_aside(column, categorical=choices.all_categorical)
         else:
             outcome = reader.infer(column, categorical=choices.all_categorical)
         if isinstance(outcome, Unused):
@@ -54,13 +88,25 @@ def build_table(grid: Grid, choices: Choices) -> Table:
             f"No column is left to be a feature among {listing(grid.names)}. "
             "Check --delimiter and --decimal, or name columns with --numeric or --categorical."
         )
-    frame = pd.DataFrame(features, index=pd.RangeIndex(len(grid.places)))
-    if not known and frame.columns[0] not in choices.numeric and ids is None:
-        warn_of_possible_ids(frame)
-    if features:
-        _warn_of_empty_samples(frame, grid)
-    labels = read_labels(chosen["--labels"].cells.tolist()) if "--labels" in chosen else None
-    return Table(frame, labels, np.array(ids.texts()) if ids else None, left_out)
+    return Selection(features, chosen.get("--labels"), ids, left_out, reader.decimal)
+
+
+def _spelled_out(grid: Grid, choices: Choices) -> Choices:
+    """The choices with their lists and ranges as single names of the grid's columns."""
+    names = grid.names
+    samples = [str(place) for place in grid.places] if grid.transposed else []
+
+    def columns(given: Sequence[str], settled: Collection[str]) -> list[str]:
+        """``settled`` are the columns of a transposed file, which are no longer among the grid's."""
+        expanded = expand_names(given, [*names, *settled])
+        return [name for name in expanded if name in names or not find_name(name, settled)]
+
+    return replace(
+        choices,
+        drop=columns(choices.drop, grid.left_out),
+        numeric=columns(choices.numeric, samples),
+        categorical=columns(choices.categorical, ()),
+    )
 
 
 def _flags_by_column(grid: Grid, choices: Choices) -> dict[Column, str]:

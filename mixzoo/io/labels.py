@@ -21,10 +21,16 @@ _UNLABELLED = -1
 
 def read_labels(cells: Iterable[Cell]) -> np.ndarray:
     """Return one label a cell, all int or all str, with None for -1 and for missing cells."""
+    codes, distinct = pd.factorize(
+        cells if isinstance(cells, np.ndarray) else np.array(list(cells), dtype=object)
+    )
     written = [
-        unicodedata.normalize("NFC", cell) if isinstance(cell, str) else as_text(cell) for cell in cells
+        unicodedata.normalize("NFC", cell) if isinstance(cell, str) else as_text(cell)
+        for cell in distinct.tolist()
     ]
-    sizes = Counter(written)
+    sizes: Counter[str] = Counter()
+    for text, size in zip(written, np.bincount(codes[codes >= 0]).tolist(), strict=True):
+        sizes[text] += size
     given = [text for text in sizes if not is_missing(text) and as_any_number(text) != _UNLABELLED]
     # The commonest spelling comes first in its group, and names the class.
     given.sort(key=lambda text: -sizes[text])
@@ -37,7 +43,8 @@ def read_labels(cells: Iterable[Cell]) -> np.ndarray:
             if len(spellings) > 1:
                 warn(f"The labels {listing(spellings)} differ only in case or spaces. Merged as {name!r}.")
         _warn_of_lookalikes(map(str, names.values()), "The labels")
-    return np.array([names.get(text) for text in written], dtype=object)
+    # The last entry serves the -1 with which pandas marks NaN.
+    return np.array([*(names.get(text) for text in written), None], dtype=object)[codes]
 
 
 def read_categories(column: Column) -> pd.Categorical:
@@ -82,7 +89,7 @@ def join_labels(path: Path, ids: np.ndarray, layout: Layout) -> np.ndarray:
     grid.settle_names()
     named = grid.select([layout.labels], "--labels") if layout.labels else []
     key = _key_column([column for column in grid.columns if column not in named], known)
-    labels = read_labels((named[0] if named else _only_other_column(grid, key)).cells.tolist())
+    labels = read_labels((named[0] if named else _only_other_column(grid, key)).written())
 
     by_id: dict[str, int | str] = {}
     for sample, (name, label) in enumerate(zip(key.texts(), labels, strict=True)):
@@ -99,7 +106,11 @@ def _read_pairs(path: Path, known: set[str], layout: Layout) -> Grid:
     """Two columns of words do not show whether they have a header, but an ID in the first row does."""
     try:
         grid = read_grid(path, replace(layout, header=True))
-        return grid if known.isdisjoint(grid.names) else read_grid(path, replace(layout, header=False))
+        return (
+            grid
+            if grid.transposed or known.isdisjoint(grid.names)
+            else read_grid(path, replace(layout, header=False))
+        )
     except ValueError as error:
         raise ValueError(
             f"{error} (Of the flags for layout, a labels file heeds only --encoding.)"

@@ -39,9 +39,8 @@ def match_features(
     wanted = pd.Index([str(name) for name in names])
     spare = table.features.columns.difference(wanted, sort=False)
     absent = {name.casefold(): name for name in wanted.difference(table.features.columns)}
-    features = table.features.rename(
-        columns={name: absent.pop(name.casefold()) for name in spare if name.casefold() in absent}
-    )
+    renamed = {name: absent.pop(name.casefold()) for name in spare if name.casefold() in absent}
+    features = table.features.rename(columns=renamed) if renamed else table.features
     extra = features.columns.difference(wanted, sort=False)
     missing = wanted.difference(features.columns, sort=False)
     if len(missing):
@@ -50,7 +49,8 @@ def match_features(
             f"{listing(missing)}.{_explain(table, missing, extra)}"
         )
     recoded = {name: _recode(features[name], known) for name, known in (categories or {}).items()}
-    features = features[wanted].copy()
+    if recoded or not features.columns.equals(wanted):
+        features = features[wanted].copy()
     for name, column in recoded.items():
         features[name] = column
     left_out = table.left_out | dict.fromkeys(extra, "not a feature of the model")

@@ -7,15 +7,15 @@ from pathlib import Path
 
 from mixzoo.io.datasets import CLASS_COLUMN, DATASETS, fetch_dataset
 from mixzoo.io.features import build_table
+from mixzoo.io.formats.cls import read_cls
 from mixzoo.io.formats.dispatch import format_of, read_grid, refuse_idle_options
 from mixzoo.io.formats.optional import MissingReaderError
-from mixzoo.io.labels import join_labels
+from mixzoo.io.labels import join_labels, read_labels
 from mixzoo.io.matching import match_features
 from mixzoo.io.parsing.grid import Grid, Role, grid_from_frame
-from mixzoo.io.parsing.names import find_name
-from mixzoo.io.parsing.options import Choices, Layout
+from mixzoo.io.parsing.options import Choices, Layout, whole_numbers
 from mixzoo.io.table import Table
-from mixzoo.io.transpose import transpose_grid
+from mixzoo.io.transpose import has_samples_in_columns, transpose_grid
 
 
 def read_table(
@@ -34,8 +34,9 @@ def read_table(
     decimal: str | None = None,
     header: bool | None = None,
     skip_rows: int = 0,
-    drop_rows: Sequence[int] | None = None,
+    drop_rows: int | str | Sequence[int | str] | None = None,
     features: Sequence[str] | None = None,
+    sparse: bool | None = None,
 ) -> Table:
     """Read a table of samples from a file or a built-in data set.
 
@@ -45,26 +46,28 @@ def read_table(
     Parameters
     ----------
     source : str or pathlib.Path
-        A CSV, TSV or GCT file (gzipped or not), an xlsx, Parquet, npy, npz or h5ad file, a Parquet folder, or
-        one of ``DATASETS``. A file wins over a built-in set of the same name.
+        A file, a Parquet or 10x folder, or one of ``DATASETS``. The format is recognised by the content: text, Excel,
+        Parquet, NumPy, h5ad, 10x, Matrix Market, GCT, a GEO series matrix, featureCounts, ARFF, Stata or SPSS. A file
+        wins over a built-in set of the same name.
     labels : str, optional
         The column of labels, in ``labels_file`` if that is given. With ``transpose``, the row of labels.
     labels_file : str or pathlib.Path, optional
-        A second table of IDs and labels. Rows that it does not list are unlabelled.
+        A second table of IDs and labels. Rows that it does not list are unlabelled. Or a CLS file.
     id_column : str, optional
         The column that names the rows. With ``transpose``, the column that names the features or the row that
         names the samples.
     categorical : str or sequence of str, optional
-        Columns to read as categories even if they hold numbers, or "all" for every feature.
+        Columns to read as categories even if they hold numbers, or "all" for every feature. Here and in
+        ``numeric`` and ``drop``, "a,b" is a list of columns and "a:d" a range.
     numeric : str or sequence of str, optional
-        Columns to read as numbers even if they look like IDs.
+        Columns to read as numbers even if they look like IDs. With ``transpose``, also columns to keep as samples.
     drop : str or sequence of str, optional
         Columns to leave out. With ``transpose``, columns or rows.
     transpose : bool, default False
-        Whether the file has its samples in columns. A GCT file always has.
+        Whether the file has its samples in columns. Those of GCT, GEO, featureCounts and 10x always have.
     sheet : str or int, optional
-        The worksheet of a workbook, by name or counted from 1; the array of an npz file; the layer of an h5ad
-        file.
+        The worksheet of a workbook, by name or counted from 1; the array of an npz file; a layer, "raw" or an
+        entry of ``obsm`` of an h5ad file; the type of features, or the genome, of a 10x matrix.
     encoding : str, optional
         The encoding of text files that have no byte-order mark.
     delimiter : str, optional
@@ -75,11 +78,14 @@ def read_table(
         Whether the table starts with column names. Without, columns are called x0, x1, ...
     skip_rows : int, default 0
         How many rows at the top of the file to ignore.
-    drop_rows : sequence of int, optional
-        Other rows to ignore, counted from 1 as a spreadsheet shows them.
+    drop_rows : int, str or sequence of them, optional
+        Other rows to ignore, counted from 1 as a spreadsheet shows them, such as [2, 3] or "2,3,10-12".
     features : sequence of str, optional
         A fitted model's features. Just these are returned, in this order, as numbers unless ``categorical``
         names them. Nothing is guessed about them, so a file of one row reads like a long one.
+    sparse : bool, optional
+        Whether a sparse matrix gives sparse columns. By default those of 10x and Matrix Market do, and those of h5ad
+        and npz if they would take over 1 GB as dense ones.
 
     Returns
     -------
@@ -98,18 +104,14 @@ def read_table(
         When rows are skipped, labels are merged, or the reading rests on an assumption.
     """
     own_labels = None if labels_file else labels
+    dropped = whole_numbers(() if drop_rows is None else drop_rows, "--drop-rows")
     layout = Layout(
-        own_labels, id_column, transpose, sheet, encoding, delimiter, header, skip_rows, drop_rows or ()
+        own_labels, id_column, transpose, sheet, encoding, delimiter, header, skip_rows, dropped, sparse
     )
-    every = _as_names(categorical) == ["all"]
-    choices = Choices(
-        labels=own_labels,
+    choices = Choices.of(own_labels, id_column, categorical, numeric, drop)
+    choices = replace(
+        choices,
         outside_labels=labels if labels_file else None,
-        id_column=id_column,
-        categorical=[] if every else _as_names(categorical),
-        all_categorical=every,
-        numeric=_as_names(numeric),
-        drop=_as_names(drop),
         features=None if features is None else list(features),
         decimal=decimal,
     )
@@ -119,14 +121,16 @@ def read_table(
         raise FileNotFoundError(
             f"There is no file {str(source)!r}, and it is not a built-in data set ({', '.join(DATASETS)})."
         )
-    with _naming(path):
-        refuse_idle_options("built-in" if built_in else format_of(path), layout)
+    with naming(path):
+        refuse_idle_options("built-in" if built_in else format_of(path, layout), layout)
         grid = _built_in_grid(str(source)) if built_in else read_grid(path, layout)
-        table = _interpret(grid, choices, transpose=transpose)
+        table = interpret(grid, choices, transpose=transpose)
         if features is not None:
             table = match_features(table, features)
     if labels_file:
-        table = _with_labels(table, Path(labels_file).expanduser(), Layout(labels, encoding=encoding))
+        table = _with_labels(
+            table, Path(labels_file).expanduser(), Layout(labels, encoding=encoding, labels_only=True)
+        )
     return table
 
 
@@ -150,15 +154,11 @@ def load_dataset(name: str) -> Table:
     """
     if name not in DATASETS:
         raise ValueError(f"There is no built-in data set {name!r}. Choose from {', '.join(DATASETS)}.")
-    return _interpret(_built_in_grid(name), Choices(labels=CLASS_COLUMN))
-
-
-def _as_names(names: str | Sequence[str] | None) -> list[str]:
-    return [names] if isinstance(names, str) else [] if names is None else list(names)
+    return interpret(_built_in_grid(name), Choices(labels=CLASS_COLUMN))
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     """Say which file an error is about, as there can be two."""
     try:
         yield
@@ -174,23 +174,26 @@ def _built_in_grid(name: str) -> Grid:
     return grid
 
 
-def _interpret(grid: Grid, choices: Choices, *, transpose: bool = False) -> Table:
+def interpret(grid: Grid, choices: Choices, *, transpose: bool = False) -> Table:
     if not grid.columns or not len(grid.places):
         raise ValueError("The table is empty.")
-    if transpose and not grid.transposed:
-        grid = transpose_grid(grid, choices.id_column, choices.drop)
+    if not grid.transposed and (transpose or has_samples_in_columns(grid, choices)):
+        grid = transpose_grid(grid, choices)
     grid.settle_names()
-    # What described or was dropped from a transposed file is no longer among the columns.
-    drop = [name for name in choices.drop if not find_name(name, grid.left_out)]
-    return build_table(grid, replace(choices, drop=drop))
+    return build_table(grid, choices)
 
 
 def _with_labels(table: Table, path: Path, layout: Layout) -> Table:
     if not path.exists():
         raise FileNotFoundError(f"--labels-file: there is no file {str(path)!r}.")
+    with naming(path):
+        if format_of(path, layout) == "CLS":
+            if layout.labels is not None:
+                raise ValueError("A CLS file has one set of labels, so --labels does not apply.")
+            return replace(table, labels=read_labels(read_cls(path, layout.encoding, len(table.features))))
     if table.ids is None:
         raise ValueError(
             "--labels-file is joined on IDs, but the data has none. Name their column with --id."
         )
-    with _naming(path):
+    with naming(path):
         return replace(table, labels=join_labels(path, table.ids, layout))

@@ -12,10 +12,12 @@ import pandas as pd
 
 import mixzoo
 from mixzoo.data.labels import UNLABELLED, encode_labels
+from mixzoo.data.sparse import count_missing
 from mixzoo.io.table import Table
 from mixzoo.runtime.atomic import replacing
 
 __all__ = [
+    "annotate",
     "assignments",
     "cluster_names",
     "cluster_sizes",
@@ -73,6 +75,34 @@ def _assign(table: Table, classes: np.ndarray, clusters: np.ndarray, membership:
             **{f"membership_{name}": column for name, column in zip(names, membership.T, strict=True)},
         }
     )
+
+
+def annotate(estimator: Any, adata: Any, *, key: str = "mixzoo", copy: bool = True) -> Any:
+    """Put a fit's clusters into the AnnData that it was fitted to.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+    adata : anndata.AnnData
+    key : str, default="mixzoo"
+        The new entries are ``obs["<key>_cluster"]``, ``obs["<key>_confidence"]`` and ``obsm["<key>_membership"]``,
+        whose columns follow the clusters' names in ``uns["<key>_clusters"]``. Entries of those names are replaced.
+    copy : bool, default=True
+        Whether to leave ``adata`` as it is, and return a copy.
+
+    Returns
+    -------
+    anndata.AnnData
+    """
+    clusters, membership = estimator.labels_, np.asarray(estimator.membership_)
+    if adata.n_obs != len(clusters):
+        raise ValueError(f"The estimator was fitted to {len(clusters)} rows, but adata has {adata.n_obs}.")
+    adata, names = adata.copy() if copy else adata, cluster_names(estimator.classes_, membership.shape[1])
+    adata.obs[f"{key}_cluster"] = pd.Categorical.from_codes(clusters, pd.Index(names, dtype=object))
+    adata.obs[f"{key}_confidence"] = membership[np.arange(len(clusters)), clusters]
+    adata.obsm[f"{key}_membership"] = membership.copy()
+    adata.uns[f"{key}_clusters"] = np.array(names, dtype=object)
+    return adata
 
 
 def cluster_sizes(estimator: Any, table: Table) -> pd.DataFrame:
@@ -180,7 +210,7 @@ def summarise(
                 "rows": len(table.features),
                 "features": list(table.features),
                 "categorical": table.categorical,
-                "missing_cells": table.features.isna().to_numpy().sum(),
+                "missing_cells": count_missing(table.features),
                 "left_out": table.left_out,
             },
             "model": type(estimator).__name__,

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mixzoo.data.sparse import count_missing
 from mixzoo.io.parsing.messages import count, listing
 
 
@@ -17,6 +18,7 @@ class Table:
     ----------
     features : pandas.DataFrame
         float64 columns with NaN in missing cells, and ``category`` columns. Names are unique strings.
+        A matrix that stays sparse has columns of ``pandas.SparseDtype``.
     labels : numpy.ndarray of object or None
         One label a row, all int or all str, with None for an unlabelled row.
     ids : numpy.ndarray of str or None
@@ -40,7 +42,7 @@ class Table:
     def describe(self) -> str:
         """Say in plain text what was read: rows, features, missing cells, labels and columns left out."""
         n_rows, n_features = self.features.shape
-        n_missing = int(self.features.isna().to_numpy().sum())
+        n_missing = count_missing(self.features)
         lines = [
             f"{count(n_rows, 'row')}, {count(n_features, 'feature')}, {count(n_missing, 'missing cell')}",
             f"Features: {listing(self.features.columns)}",
@@ -49,16 +51,20 @@ class Table:
             lines.append(f"Categorical: {listing(self.categorical)}")
         if self.ids is not None:
             lines.append(f"IDs: {listing(self.ids, most=3)}")
-        lines.append(self._describe_labels())
-        by_reason: dict[str, list[str]] = {}
-        for name, reason in self.left_out.items():
-            by_reason.setdefault(reason, []).append(name)
-        lines += [f"Left out: {listing(names)} ({reason})" for reason, names in by_reason.items()]
-        return "\n".join(lines)
+        return "\n".join([*lines, describe_labels(self.labels), *describe_left_out(self.left_out)])
 
-    def _describe_labels(self) -> str:
-        sizes = Counter(() if self.labels is None else (label for label in self.labels if label is not None))
-        if not sizes:
-            return "Labelled rows: none"
-        classes = ", ".join(f"{label!r}: {size}" for label, size in sorted(sizes.items()))
-        return f"Labelled rows: {sizes.total()} of {len(self.features)} ({classes})"
+
+def describe_labels(labels: np.ndarray | None) -> str:
+    sizes = Counter(() if labels is None else labels.tolist())
+    del sizes[None]
+    if labels is None or not sizes:
+        return "Labelled rows: none"
+    classes = ", ".join(f"{label!r}: {size}" for label, size in sorted(sizes.items()))
+    return f"Labelled rows: {sizes.total()} of {len(labels)} ({classes})"
+
+
+def describe_left_out(left_out: dict[str, str]) -> list[str]:
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in left_out.items():
+        by_reason.setdefault(reason, []).append(name)
+    return [f"Left out: {listing(names)} ({reason})" for reason, names in by_reason.items()]

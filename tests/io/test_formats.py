@@ -103,8 +103,11 @@ def test_sparse_npz(tmp_path):
     path = tmp_path / "data.npz"
     sparse.save_npz(path, sparse.csr_array(VALUES.clip(0)))
     np.testing.assert_array_equal(read_table(path).features, VALUES.clip(0))
-    sparse.save_npz(path, sparse.coo_array((10**7, 10**7)))
+    sparse.save_npz(path, sparse.coo_array((10**7, 10**5)))
     with pytest.raises(ValueError, match="GB"):
+        read_table(path, sparse=False)
+    sparse.save_npz(path, sparse.coo_array((10**7, 10**7)))
+    with pytest.raises(ValueError, match="10,000,000 columns"):
         read_table(path)
 
 
@@ -204,7 +207,7 @@ def test_cells_of_a_workbook_that_hold_no_number(tmp_path, cell, message):
         read_table(path)
 
 
-@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "npz", "h5ad", "xls"])
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "npz", "h5ad", "dta", "sav", "arff"])
 def test_a_file_that_is_not_what_its_name_says(tmp_path, suffix):
     (tmp_path / f"data.{suffix}").write_text("a,b\n1,2\n")
     with pytest.raises(ValueError, match=r"not a readable|not supported|'files' extra"):
@@ -212,7 +215,14 @@ def test_a_file_that_is_not_what_its_name_says(tmp_path, suffix):
 
 
 @pytest.mark.parametrize(
-    ("suffix", "module"), [("xlsx", "openpyxl"), ("parquet", "pyarrow.dataset"), ("h5ad", "anndata")]
+    ("suffix", "module"),
+    [
+        ("xlsx", "openpyxl"),
+        ("parquet", "pyarrow.parquet"),
+        ("sav", "pyreadstat"),
+        ("arff", "arff"),
+        ("h5ad", "anndata"),
+    ],
 )
 def test_a_missing_reader_names_the_extra(tmp_path, monkeypatch, suffix, module):
     monkeypatch.setitem(sys.modules, module, None)

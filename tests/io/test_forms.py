@@ -116,7 +116,7 @@ def test_one_bad_cell_is_named(write, cell):
         read_table(write(with_cell(4, 2, cell)), labels="subtype")
 
 
-@pytest.mark.parametrize("cells", [["5%", "6%"] * 3, [1, 2, *["n.d."] * 4]])
+@pytest.mark.parametrize("cells", [["5%", "$6"] * 3, [1, 2, *["n.d."] * 4]])
 def test_miswritten_numbers_do_not_become_categories(write, cells):
     with pytest.raises(ValueError, match="column 'dose'"):
         read_table(write(with_column("dose", cells)), labels="subtype")

@@ -2,15 +2,14 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
-import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from mixzoo.io.parsing.cells import Kind, kind_of
+from mixzoo.io.formats.signatures import DAMAGE, compression_of
+from mixzoo.io.parsing.cells import Cell, Kind, kind_of
 from mixzoo.io.parsing.messages import warn
 from mixzoo.io.parsing.rows import Row
 
@@ -30,20 +29,35 @@ _SAMPLE_CELLS = 50
 def read_lines(path: Path, encoding: str | None) -> list[str]:
     """Unpack and decode a text file."""
     content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
+    if compression := compression_of(content[:10]):
+        name, opener = compression
         try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"The gzip file is damaged or cut short ({error}).") from error
+            with opener(io.BytesIO(content)) as file:
+                content = file.read()
+        except DAMAGE as error:
+            raise ValueError(f"The {name} file is damaged or cut short ({error}).") from error
+    if _stated_encoding(content, encoding) is None:
+        _refuse_binary(content[:2000].decode("latin-1"))
     text = _decode(content, encoding)
-    if len(re.findall(r"[\x01-\x08\x0e-\x1a]", text[:2000])) > 2:
-        raise ValueError("This is not a text table. Save it as CSV, TSV or xlsx, or pass --encoding.")
+    _refuse_binary(text[:2000])
     return io.StringIO(text, newline=None).readlines()
 
 
-def _decode(content: bytes, encoding: str | None) -> str:
+def _refuse_binary(start: str) -> None:
+    if len(re.findall(r"[\x01-\x08\x0e-\x1a]", start)) > 2:
+        raise ValueError(
+            "This is not a text table, nor in a binary format that mixzoo knows. "
+            "Open it in the program that made it, and save the table as CSV or xlsx."
+        )
+
+
+def _stated_encoding(content: bytes, encoding: str | None) -> str | None:
     marked = next((name for name, marks in _BYTE_ORDER_MARKS.items() if content.startswith(marks)), None)
-    stated = marked or encoding or _unmarked_utf16(content)
+    return marked or encoding or _unmarked_utf16(content)
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    stated = _stated_encoding(content, encoding)
     try:
         return content.decode(stated or "utf-8")
     except LookupError:
@@ -86,6 +100,12 @@ def split_lines(lines: list[str], delimiter: str | None, skip_rows: int) -> tupl
     if len(rows) < len(lines):
         _refuse_swallowed_rows(rows, delimiter)
     return rows, delimiter
+
+
+def split_at_tabs(line: str) -> list[Cell]:
+    """For formats in which no cell holds a tab or a line break, so that a lone quotation mark is just text."""
+    cells = line.rstrip("\n").split("\t")
+    return [cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in cells]
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:

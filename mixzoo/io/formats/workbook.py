@@ -7,12 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from mixzoo.io.formats.optional import import_reader, reading_as
-from mixzoo.io.parsing.cells import Kind, kind_of
+from mixzoo.io.formats.sheets import PREVIEW_SIZE, choose_sheet
 from mixzoo.io.parsing.grid import as_cell
-from mixzoo.io.parsing.messages import listing, warn
 from mixzoo.io.parsing.rows import Row
-
-_PREVIEW_SIZE = 100
 
 
 def read_worksheet(path: Path, sheet: str | int | None, skip_rows: int) -> list[Row]:
@@ -20,7 +17,7 @@ def read_worksheet(path: Path, sheet: str | int | None, skip_rows: int) -> list[
     with _open(path, results=False) as book:
         previews = {page.title: _preview(page) for page in book.worksheets}
         hidden = {page.title for page in book.worksheets if page.sheet_state != "visible"}
-    title = _guess_sheet(previews, hidden) if sheet is None else _find_sheet(sheet, list(previews))
+    title = choose_sheet(sheet, previews, hidden)
 
     stored = _stored_cells(path, title, results=False)
     formulas = [cell for row in stored[skip_rows:] for cell in row if cell.data_type == "f"]
@@ -60,32 +57,5 @@ def _stored_cells(path: Path, title: str, *, results: bool) -> list[tuple[Any, .
 
 
 def _preview(page: Any) -> list[Row]:
-    rows = page.iter_rows(max_row=_PREVIEW_SIZE, max_col=_PREVIEW_SIZE, values_only=True)
+    rows = page.iter_rows(max_row=PREVIEW_SIZE, max_col=PREVIEW_SIZE, values_only=True)
     return [Row(number, list(map(as_cell, row))) for number, row in enumerate(rows, start=1)]
-
-
-def _guess_sheet(previews: dict[str, list[Row]], hidden: set[str]) -> str:
-    used = [
-        title for title, rows in previews.items() if title not in hidden and any(r.n_filled for r in rows)
-    ]
-    if len(used) <= 1:
-        return next(iter(used or previews))
-    tables = [title for title in used if sum(row.n_filled > 1 for row in previews[title]) > 1]
-    if len(tables) > 1:
-        tables = [title for title in tables if sum(map(_has_number, previews[title])) > 1]
-    if len(tables) != 1:
-        raise ValueError(f"The workbook has the sheets {listing(used, most=20)}. Choose one with --sheet.")
-    warn(f"Read the sheet {tables[0]!r} of {listing(used)}. Pass --sheet for another.")
-    return tables[0]
-
-
-def _has_number(row: Row) -> bool:
-    return Kind.NUMBER in map(kind_of, row.cells)
-
-
-def _find_sheet(sheet: str | int, titles: list[str]) -> str:
-    by_number = {str(number): title for number, title in enumerate(titles, start=1)}
-    title = (by_number | {title.casefold(): title for title in titles}).get(str(sheet).casefold())
-    if title is None:
-        raise ValueError(f"--sheet: there is no sheet {sheet!r} among {listing(titles, most=20)}.")
-    return title

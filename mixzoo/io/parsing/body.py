@@ -11,6 +11,7 @@ from mixzoo.io.parsing.messages import count, name_rows, warn
 from mixzoo.io.parsing.names import find_name, is_placeholder, may_name_ids
 from mixzoo.io.parsing.options import Layout
 from mixzoo.io.parsing.rows import Row
+from mixzoo.io.parsing.subheaders import count_subheaders
 
 _SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average|median):?")
 
@@ -34,6 +35,8 @@ def grid_from_rows(all_rows: list[Row], layout: Layout) -> Grid:
     body = _without_comments(rows[start + has_header :], len(rows[start].cells))
     if not body:
         raise ValueError("The table has a header but no rows of data.")
+    if header is not None and layout.header is None and not layout.transpose:
+        header, body = _without_subheaders(header, body, layout)
     if header is None and layout.header is None:
         warn(f"Row {body[0].number} was read as data, not as names. If it is the header, pass --header.")
     gaps = [row.number for row in all_rows if body[0].number < row.number < body[-1].number and row.is_blank]
@@ -48,6 +51,21 @@ def _read_names(row: Row) -> list[str]:
     names = [as_text(cell) for cell in row.cells]
     # numpy.savetxt writes its header as a comment.
     return [names[0].removeprefix("# "), *names[1:]]
+
+
+def _without_subheaders(header: list[str], body: list[Row], layout: Layout) -> tuple[list[str], list[Row]]:
+    """A second header row lends its text to the columns, other than the first, that have no name."""
+    extra = body[: count_subheaders(body)]
+    # A row that starts with the name of the labels shows a table that needs --transpose, and is told so later.
+    if not extra or find_name(layout.labels or "", [row.opening for row in extra if row.opening]):
+        return header, body
+    warn(
+        f"Read {name_rows([row.number for row in extra])}, starting {extra[0].opening[:40]!r}, as part of the "
+        "header. If the header is one row only, pass --header; if samples are in columns, --transpose."
+    )
+    second = [as_text(cell) for cell in extra[0].cells] + [""] * len(header)
+    names = [header[0], *(name or other for name, other in zip(header[1:], second[1:], strict=False))]
+    return names, body[len(extra) :]
 
 
 def _without_comments(rows: list[Row], length: int) -> list[Row]:

@@ -91,7 +91,7 @@ def kind_of(cell: Cell) -> Kind:
 def as_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells' values, with NaN for both missing cells and text, and the mask of the text."""
     if cells.dtype != object:
-        return cells.astype(np.float64), np.zeros(len(cells), dtype=bool)
+        return np.asarray(cells).astype(np.float64), np.zeros(len(cells), dtype=bool)
     with suppress(TypeError, ValueError):
         return _plain_numbers(cells.tolist(), decimal), np.zeros(len(cells), dtype=bool)
     numbers = [as_number(cell, decimal) for cell in cells.tolist()]

@@ -22,18 +22,30 @@ class Role(Enum):
     ROW_NAMES = "row names"
     CATEGORIES = "categories"
     ANNOTATION = "annotation"
+    MEASURED = "measured"
 
 
 @dataclass(eq=False)
 class Column:
-    """``cells`` is a numeric array, or an object array of text and numbers with "" for no value."""
+    """``cells`` is a dense or sparse numeric array, or an object array of text and numbers with "" for no value."""
 
     name: str
-    cells: np.ndarray
+    cells: Any
     role: Role = Role.UNSTATED
+    aliases: tuple[str, ...] = ()  # other names by which an option may call it
+    value_labels: dict[Cell, str] = field(default_factory=dict)  # what its codes stand for
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.cells, pd.arrays.SparseArray)
+
+    def written(self) -> list[Cell]:
+        """The cells, with each code that has a value label replaced by it."""
+        cells = np.asarray(self.cells).tolist()
+        return [self.value_labels.get(cell, cell) for cell in cells] if self.value_labels else cells
 
     def texts(self) -> list[str]:
-        return [as_text(cell) for cell in self.cells.tolist()]
+        return [as_text(cell) for cell in self.written()]
 
 
 @dataclass(eq=False)
@@ -58,13 +70,14 @@ class Grid:
 
     def select(self, names: Sequence[str], flag: str) -> list[Column]:
         """The columns that an option names."""
-        by_name = {column.name: column for column in self.columns}
+        by_name = {alias: column for column in reversed(self.columns) for alias in column.aliases}
+        by_name |= {column.name: column for column in self.columns}
         selected = []
         for name in names:
             found = find_name(name, by_name)
             if found is None:
                 what = "row" if self.transposed else "column"
-                present = listing(by_name, most=12)
+                present = listing(self.names, most=12)
                 raise ValueError(f"{flag}: there is no {what} {name!r} among {present}.{self._seek(name)}")
             selected.append(by_name[found])
         return selected
@@ -75,8 +88,9 @@ class Grid:
             return ""
         if find_name(name, self.columns[0].texts()):
             return " A row has that name: if samples are in columns, pass --transpose."
+        wordy = [column for column in self.columns if not column.is_sparse]
         for sample, place in enumerate(self.places[:_ROWS_TO_SEEK]):
-            if find_name(name, [as_text(column.cells[sample]) for column in self.columns]):
+            if find_name(name, [as_text(column.cells[sample]) for column in wordy]):
                 return f" It is in row {place}: if that is the header, pass --skip-rows {int(place) - 1}."
         return ""
 

@@ -52,3 +52,28 @@ def make_unique(names: Sequence[str]) -> list[str]:
         taken.add(new)
         unique.append(new)
     return unique
+
+
+def expand_names(given: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Spell out lists such as a,b and ranges such as a:d or a-d, which follow the order of ``names``.
+
+    A name that exists is taken whole, whatever marks it holds. One that cannot be found is returned as it is.
+    """
+    expanded = []
+    for text in given:
+        if find_name(text, names):
+            expanded.append(text)
+        elif "," in text:
+            expanded += expand_names([part.strip() for part in text.split(",") if part.strip()], names)
+        else:
+            expanded += _name_range(text, names) or [text]
+    return expanded
+
+
+def _name_range(text: str, names: Sequence[str]) -> list[str]:
+    for mark in re.finditer("[:-]", text):
+        first, last = find_name(text[: mark.start()], names), find_name(text[mark.end() :], names)
+        if first and last:
+            start, stop = sorted([names.index(first), names.index(last)])
+            return list(names[start : stop + 1])
+    return []
