@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := .venv-lowest
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test test-slow lint bench notebooks
+.PHONY: demo test test-slow test-lowest lint bench notebooks
 
 demo: $(INSTALLED)
 	$(BIN)/mixzoo compare wine --model lpd -k 3
@@ -13,6 +14,16 @@ test: $(INSTALLED)
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -n 2 -m slow
+
+# The commands and the readers, on the lowest version of each dependency but torch that pyproject.toml declares.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	grep -oE '"[a-z0-9-]+(\[[a-z,]+\])?>=[0-9.]+"' pyproject.toml | grep -vE '"(torch|setuptools)>' \
+		| sed -E 's/"//g; s/\[.*\]//; s/>=/==/' > $(LOWEST)/constraints.txt
+	grep '^torch==' constraints.txt >> $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt \
+		--editable ".[files,dask]" hypothesis pytest pytest-xdist xlwt
+	$(LOWEST)/bin/pytest -n 2 tests/cli tests/io/test_published.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

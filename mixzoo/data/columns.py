@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
+from mixzoo.data.tables import as_frame, is_frame, is_lazy
 
 COUNT_KINDS = ("poisson", "multinomial", "negative_binomial")
 
@@ -27,8 +27,14 @@ class Columns:
 
     def encode(self, X: Any) -> Any:
         """X with each category replaced by its code."""
-        if not self.categories or np.ndim(X) != 2 or np.shape(X)[1] != len(self.kinds):
+        if not self.categories or np.shape(X)[1:] != (len(self.kinds),):
             return X
+        if is_lazy(X) and is_frame(X):
+            return X.map_partitions(self.encode, meta=self.encode(X._meta))
+        if is_lazy(X):
+            return X.rechunk({1: -1}).map_blocks(
+                lambda block: self.encode(block).to_numpy(np.float64), dtype=np.float64
+            )
         frame = as_frame(X).copy()
         for position, levels in self.categories.items():
             cells = frame.iloc[:, position].astype(object)
@@ -78,9 +84,3 @@ class Columns:
                     f"Row {rows.start + torn.argmax()} lacks some of its counts, and a multinomial needs the row's "
                     "total. Use emission='poisson', which integrates single counts out."
                 )
-
-
-def as_frame(X: Any) -> pd.DataFrame:
-    if hasattr(X, "detach"):
-        X = X.detach().cpu().to_dense().numpy()
-    return pd.DataFrame(X.toarray() if sparse.issparse(X) else X)

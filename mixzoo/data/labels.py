@@ -18,7 +18,7 @@ def encode_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     """
     if y is None:
         return np.empty(0, dtype=np.int64), np.full(n_rows, UNLABELLED, dtype=np.int64)
-    if hasattr(y, "detach"):
+    if hasattr(type(y), "detach"):
         y = y.detach().cpu().numpy()
     # As objects, a list such as ["a", None, -1] keeps its values apart.
     labels = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)

@@ -9,6 +9,7 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from mixzoo.distributions.expectations import LOG_2PI
+from mixzoo.runtime.tracing import is_tracing
 
 # In standard deviations. A limit further above the mean, or none at all, is as good as one here.
 NO_LIMIT = 30.0
@@ -33,7 +34,7 @@ def inverse_mills_ratio(z: Tensor) -> Tensor:
     # torch vectorises erfc and exp, which makes this four times as fast as its erfcx.
     near = z.clamp(-NO_LIMIT, NO_LIMIT) * -math.sqrt(0.5)
     ratio = math.sqrt(2 / math.pi) * (-near * near).exp() / near.erfc()
-    if torch.jit.is_tracing() or (z.numel() and z.min() < -NO_LIMIT):
+    if is_tracing() or (z.numel() and z.min() < -NO_LIMIT):
         return ratio.where(
             z >= -NO_LIMIT, math.sqrt(2 / math.pi) / torch.special.erfcx(z.clamp(max=0) * -math.sqrt(0.5))
         )

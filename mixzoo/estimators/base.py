@@ -4,35 +4,49 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.data.labels import UNLABELLED, encode_labels
+from mixzoo.data.pairs import check_pairs
 from mixzoo.data.rows import Rows
 from mixzoo.data.scaling import check_reach, standard_units
 from mixzoo.data.space import Space
+from mixzoo.data.tables import as_table, take_rows
 from mixzoo.distributions.joint import Factors
 from mixzoo.estimators.features import rank_features
 from mixzoo.estimators.holder import ResultHolder, header_attributes
+from mixzoo.estimators.inputs.arguments import (
+    check_labels,
+    labels_by_row,
+    read_frequencies,
+    read_labelled_table,
+)
+from mixzoo.estimators.inputs.repeating import plan_repeats, take_labelled_rows, warn_of_small_weights
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import (
     check_count,
     check_features,
     check_positive,
     check_training_table,
     feature_names,
+    in_fitted_order,
 )
 from mixzoo.guides.base import Guide
 from mixzoo.models.base import Model
 from mixzoo.persistence.checkpoints import Checkpoints
 from mixzoo.runtime.progress import show_progress
 from mixzoo.runtime.threads import serial_libraries
+from mixzoo.search.continuing import continue_fit, for_given_rows, with_true_weights
 from mixzoo.search.result import Outcome, Result, TrainingData
-from mixzoo.search.reuse import fitted_guide
+from mixzoo.search.reuse import fitted_guide, has_field
 from mixzoo.search.runner import Runner
 
 # Settings that change how a fit runs, and not what it finds.
@@ -88,7 +102,7 @@ class ZooEstimator(ResultHolder[Result]):
 
     def _attributes(self, result: Result) -> dict[str, Any]:
         clustering, convergence = result.clustering, result.convergence
-        attributes = header_attributes(result.header) | {
+        return header_attributes(result.header) | {
             "factors_": dict(result.factors),
             "labels_": clustering.labels,
             "membership_": clustering.membership,
@@ -101,26 +115,25 @@ class ZooEstimator(ResultHolder[Result]):
             "elbo_": convergence.elbo,
             "why_no_elbo_": convergence.why_no_elbo,
         }
-        if result.stream is not None:
-            attributes |= {"n_rows_seen_": result.stream.n_rows, "n_batches_": result.stream.n_batches}
-        return attributes
 
     # Fitting
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
         """Fit the model. If that fails or is interrupted, an earlier fit stays as it was.
 
         Parameters
         ----------
         X : array-like of shape (rows, features)
-            NaN marks a missing cell.
+            An array, a sparse matrix, a pandas, Polars or Dask frame, or an AnnData. NaN marks a missing cell.
         y : array-like of shape (rows,), optional
-            Numbers or strings. -1, None, NaN, pd.NA and "" mean unlabelled.
+            Numbers or strings. -1, None, NaN, pd.NA and "" mean unlabelled. A Series is aligned with the index of X.
+        sample_weight : array-like of shape (rows,), optional
+            Frequencies: a row of weight 3 counts as three such rows, and one of weight 0 is only predicted.
         """
-        self.fit_guide(X, y)
+        self.fit_guide(X, y, sample_weight=sample_weight)
         return self
 
-    def fit_guide(self, X: Any, y: Any = None, **options: Any) -> Outcome:
+    def fit_guide(self, X: Any, y: Any = None, *, sample_weight: Any = None, **options: Any) -> Outcome:
         """Do what `fit` does, and return the final ascent on the training rows.
 
         Returns
@@ -132,14 +145,55 @@ class ZooEstimator(ResultHolder[Result]):
         check_count("n_init", self.n_init)
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol, or_zero=True)
+        frequencies = read_frequencies(X, sample_weight)
+        X, y = read_labelled_table(X, y)
+        check_labels(y)
         with serial_libraries(), show_progress(self.verbose):
-            outcome = self._search(X, y, **options)
+            if frequencies is not None:
+                outcome = self._fit_weighted(X, y, frequencies, options)
+            elif self._starts_warm():
+                outcome = self._continue(X, y, **options)
+            else:
+                outcome = self._search(X, y, **options)
             if not outcome.fit.converged and self.tol > 0:
                 name = type(self).__name__
                 message = f"{name} did not converge in {self.max_iter} iterations. Raise max_iter or tol."
                 warnings.warn(message, ConvergenceWarning, stacklevel=3)
             self.adopt(outcome.result)
         return outcome
+
+    def _continue(self, X: Any, y: Any, must_link: Any = None, cannot_link: Any = None) -> Outcome:
+        rows, pairs = self._rows(X, y), tuple[np.ndarray, ...]()
+        if has_field(self.result_):
+            pairs = check_pairs(must_link, cannot_link, rows.labels)
+        elif must_link is not None or cannot_link is not None:
+            raise ValueError("must_link and cannot_link need supervision='hmrf'.")
+        with self._running(rows, self.result_.seed, *pairs) as runner:
+            return continue_fit(self.result_, rows, runner, pairs)
+
+    def _needs_whole_weights(self) -> str | None:
+        """The name of the model, if its rows are not independent given the global parameters."""
+        return None
+
+    def _fit_weighted(self, X: Any, y: Any, frequencies: np.ndarray, pairs: dict[str, Any]) -> Outcome:
+        """Fit the table with its rows repeated. If that only stands in for the weights, go on under the true ones."""
+        repeats = plan_repeats(X, frequencies, self._needs_whole_weights(), pairs)
+        twin: ZooEstimator = copy(self)
+        if (init := getattr(self, "init", None)) is not None and len(init) == len(frequencies):
+            twin.set_params(init=np.asarray(init)[repeats.source])
+        repeated = take_labelled_rows(X, y, repeats.source, len(frequencies))
+        outcome = twin._continue(*repeated) if self._starts_warm() else twin._search(*repeated)
+        twin.adopt(outcome.result)
+        if not repeats.is_exact:
+            rows = twin._rows(*take_labelled_rows(X, y, repeats.counted, len(frequencies)))
+            with self._running(rows, outcome.result.seed) as runner:
+                outcome = with_true_weights(outcome.result, repeats, rows, runner)
+            warn_of_small_weights(frequencies, outcome.fit.guide.model.flat)
+        of_uncounted = outcome.result.clustering.membership[:0]
+        if len(repeats.uncounted):
+            twin.adopt(replace(outcome.result, temperature=1.0))
+            of_uncounted = twin.predict_proba(take_rows(X, repeats.uncounted))
+        return outcome.with_result(for_given_rows(outcome.result, repeats, of_uncounted))
 
     def fit_predict(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
         """Fit, using the labels in y, and return ``labels_``."""
@@ -188,18 +242,21 @@ class ZooEstimator(ResultHolder[Result]):
         """New rows as numbers, in the columns of the training table."""
         check_is_fitted(self)
         columns = self.result_.space.columns
-        values = check_features(self, columns.encode(X))
+        values = check_features(self, columns.encode(in_fitted_order(self, as_table(X))))
         columns.check_counts(values, self.result_.header.names)
         return values
 
     def _rows(self, X: Any, y: Any = None) -> Rows:
         """New rows as the fitted model sees them, with any labels numbered as in the fit."""
-        values = self._values(X)
+        values, y = self._values(X), labels_by_row(X, y)
         known, space = self.result_.header.classes.tolist(), self.result_.space
         classes, labels = encode_labels(y, len(values))
         position = {label: index for index, label in enumerate(known)}
         if unknown := [label for label in classes.tolist() if label not in position]:
-            raise ValueError(f"y has labels that the fit did not see: {unknown}. Fit again to include them.")
+            afresh = ", without warm_start," if self.warm_start else ""
+            raise ValueError(
+                f"y has labels that the fit did not see: {unknown}. Fit again{afresh} to include them."
+            )
         recode = np.array([*(position[label] for label in classes.tolist()), UNLABELLED])
         rows = space.transform(Rows(values, recode[labels], space.units, len(known)))
         check_reach(rows)
@@ -268,11 +325,3 @@ class ZooEstimator(ResultHolder[Result]):
 def check_zoo_estimator(estimator: Any, action: str) -> None:
     if not isinstance(estimator, ZooEstimator):
         raise TypeError(f"{action} needs an estimator with a Pyro model, such as LPD(); got {estimator!r}.")
-
-
-def draw_seed(random_state: Any) -> int:
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    if isinstance(random_state, int | np.integer) and random_state >= 0:
-        return int(random_state)
-    return int(check_random_state(random_state).randint(2**31))

@@ -8,11 +8,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.data.pairs import check_pairs
 from mixzoo.data.scaling import check_reach
-from mixzoo.estimators.base import draw_seed
 from mixzoo.estimators.doubts import search_attributes, warn_of_doubts
 from mixzoo.estimators.inputs.columns import read_columns
 from mixzoo.estimators.inputs.composition import POTENTIALS, WEIGHTS, Composer
 from mixzoo.estimators.inputs.request import open_with_labels, read_design
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.inputs.warps import column_names
 from mixzoo.estimators.mixture import COVARIANCE_TYPES, MixtureEstimator
@@ -47,8 +47,9 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     weights : {"dirichlet_process", "dirichlet", "pitman_yor"} or Weights, default="dirichlet_process"
     emission : str, Emission, or a list or dict of them by column, default="auto"
         "gaussian", "student", "noise", "categorical", "multinomial", "poisson" or "negative_binomial". Columns of
-        pandas' category dtype are categorical, and columns that a dict leaves out are Gaussian. "student" is for heavy
-        tails, "noise" is one Gaussian for all components, and "negative_binomial" gives each row a size factor.
+        text, truth values or pandas' category dtype are categorical, and others that a dict leaves out are Gaussian.
+        "student" is for heavy tails, "noise" is one Gaussian for all components, and "negative_binomial" gives each
+        row a size factor.
     covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
         "factor" is common factor loadings with a scale for each row. "auto" is full covariances, drawn towards a
         shared one as strongly as the data suggest. For a wide table it is "factor", or with labels or without a search
@@ -103,6 +104,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         Stop when the objective moves by less than this for each row, or under "factor" and "negative_binomial" for
         each cell. 0 runs ``max_iter`` iterations.
     random_state : int, Generator or RandomState, optional
+    warm_start : bool, default=False
+        Whether `fit` goes on from an earlier fit, with its model, scaling and clusters, in place of a new search.
     verbose : bool, default=False
         Show progress on standard error.
     n_jobs : int, optional
@@ -189,6 +192,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         max_iter: int = 500,
         tol: float = 1e-5,
         random_state: Any = None,
+        warm_start: bool = False,
         verbose: bool = False,
         n_jobs: int | None = None,
         checkpoint: Any = None,
@@ -224,24 +228,35 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.warm_start = warm_start
         self.verbose = verbose
         self.n_jobs = n_jobs
         self.checkpoint = checkpoint
         self.checkpoint_every = checkpoint_every
 
-    def fit(self, X: Any, y: Any = None, *, must_link: Any = None, cannot_link: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        must_link: Any = None,
+        cannot_link: Any = None,
+    ) -> Self:
         """Fit the model. If that fails or is interrupted, an earlier fit stays as it was.
 
         Parameters
         ----------
         X : array-like of shape (rows, features)
-            NaN marks a missing cell.
+            An array, a sparse matrix, a pandas, Polars or Dask frame, or an AnnData. NaN marks a missing cell.
         y : array-like of shape (rows,), optional
-            Numbers or strings. -1, None, NaN, pd.NA and "" mean unlabelled.
+            Numbers or strings. -1, None, NaN, pd.NA and "" mean unlabelled. A Series is aligned with the index of X.
+        sample_weight : array-like of shape (rows,), optional
+            Frequencies: a row of weight 3 counts as three such rows, and one of weight 0 is only predicted.
         must_link, cannot_link : array-like of shape (pairs, 2), optional
             For ``supervision="hmrf"``: positions of rows that belong together, and apart.
         """
-        self.fit_guide(X, y, must_link=must_link, cannot_link=cannot_link)
+        self.fit_guide(X, y, sample_weight=sample_weight, must_link=must_link, cannot_link=cannot_link)
         return self
 
     def predict_proba(self, X: Any, *, calibrated: bool = True) -> np.ndarray:
@@ -261,6 +276,12 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         check_is_fitted(self)
         names, columns = self.result_.header.names, self.result_.space.columns
         return {names[position]: list(levels) for position, levels in columns.categories.items()}
+
+    def _needs_whole_weights(self) -> str | None:
+        return "supervision='hmrf'" if self.supervision == "hmrf" else None
+
+    def _may_add_components(self) -> bool:
+        return self.n_components is None and not self.priors
 
     def _check_settings(self) -> None:
         for name in ("n_components", "n_factors", "components_per_class", "n_repeats"):

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from mixzoo.data.labels import UNLABELLED, encode_labels
 from mixzoo.estimators.bayesian_mixture import BayesianMixture
 from mixzoo.estimators.holder import ResultHolder
+from mixzoo.estimators.inputs.arguments import labels_by_row
 
 
 class MixtureClassifier(ClassifierMixin, BaseEstimator):
@@ -61,11 +62,11 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
             Numbers or strings. -1, None, NaN, pd.NA and "" mean unlabelled. Only beside +1 and no other label is -1
             a class, as in the usual coding of two classes.
         **options
-            For the estimator's ``fit``, such as ``must_link``.
+            For the estimator's ``fit``, such as ``sample_weight`` or ``must_link``.
         """
         if not isinstance(self._template(), ResultHolder):
             raise TypeError(f"estimator must be one of mixzoo's, such as LPD(3); got {self.estimator!r}.")
-        labels = _as_column(y)
+        labels = _as_column(X, y)
         given = {label for label in pd.unique(labels).tolist() if not pd.isna(label)}
         known, numbers = _encode(labels, minus_one_is_a_class=given == {-1, 1})
         if not len(known):
@@ -83,6 +84,10 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         # It gets the labels themselves where it can, so that its own classes_ and reports name them.
         estimator.fit(X, numbers if UNLABELLED in known.tolist() else labels, **options)
 
+        if len(estimator.classes_) < len(known):
+            raise ValueError(
+                "sample_weight is zero in all the labelled rows of a class. Leave them unlabelled."
+            )
         n_clusters = estimator.membership_.shape[1]
         self.classes_ = _with_label(known, new_label) if n_clusters > len(known) else known
         names = [*known.tolist(), *[new_label] * (n_clusters - len(known))]
@@ -126,7 +131,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the labelled rows. One whose label the fit never saw is right if it is called new."""
         predicted, seen = self.predict(X).astype(object), self.classes_.tolist()
-        known, numbers = _encode(_as_column(y), UNLABELLED in seen and self.new_label_ != UNLABELLED)
+        known, numbers = _encode(_as_column(X, y), UNLABELLED in seen and self.new_label_ != UNLABELLED)
         if len(numbers) != len(predicted):
             raise ValueError(f"y has {len(numbers)} labels but X has {len(predicted)} rows.")
         if not (labelled := numbers != UNLABELLED).any():
@@ -138,11 +143,10 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         return float(np.average(expected[numbers[labelled]] == predicted[labelled], weights=weights))
 
 
-def _as_column(y: Any) -> np.ndarray:
+def _as_column(X: Any, y: Any) -> np.ndarray:
     if y is None:
         raise ValueError("MixtureClassifier requires y to be passed, but the target y is None.")
-    # As objects, a list such as ["a", None, -1] keeps its values apart.
-    labels = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
+    labels = labels_by_row(X, y)
     return labels if labels.ndim == 1 else column_or_1d(labels, warn=True)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixzoo.data.scaling import common_scale
 from mixzoo.data.space import Space
-from mixzoo.estimators.base import draw_seed
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_positive, check_room
 from mixzoo.estimators.mixture import (
     COVARIANCE_TYPES,
@@ -45,6 +45,8 @@ class GaussianMixture(MixtureEstimator):
     tol : float, default=1e-5
         Stop when the log likelihood moves by less than this for each row. 0 runs ``max_iter`` iterations.
     random_state : int, Generator or RandomState, optional
+    warm_start : bool, default=False
+        Whether `fit` goes on from an earlier fit, with its model, scaling and clusters, in place of a new search.
     verbose : bool, default=False
         Show progress on standard error.
     n_jobs : int, optional
@@ -82,6 +84,7 @@ class GaussianMixture(MixtureEstimator):
         max_iter: int = 500,
         tol: float = 1e-5,
         random_state: Any = None,
+        warm_start: bool = False,
         verbose: bool = False,
         n_jobs: int | None = None,
         checkpoint: Any = None,
@@ -95,6 +98,7 @@ class GaussianMixture(MixtureEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.warm_start = warm_start
         self.verbose = verbose
         self.n_jobs = n_jobs
         self.checkpoint = checkpoint

@@ -14,9 +14,25 @@ from mixzoo.data.header import Header
 
 R = TypeVar("R")
 
+# Settings of how a fit starts and runs, and not of its model.
+_OF_THE_RUN = (
+    "init",
+    "n_init",
+    "max_iter",
+    "tol",
+    "random_state",
+    "warm_start",
+    "verbose",
+    "n_jobs",
+    "checkpoint",
+    "checkpoint_every",
+)
+
 
 class ResultHolder(ClusterMixin, BaseEstimator, ABC, Generic[R]):
     """A clusterer whose fitted state is one frozen result. Each fitted attribute is read from that."""
+
+    warm_start: bool = False
 
     result_: R
     n_features_in_: int
@@ -45,10 +61,24 @@ class ResultHolder(ClusterMixin, BaseEstimator, ABC, Generic[R]):
         attributes = self._attributes(result)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        self.result_ = result
+        self.result_, self._fitted_settings = result, self.get_params(deep=False)
         for name, value in attributes.items():
             setattr(self, name, value)
         return self
+
+    def _starts_warm(self) -> bool:
+        """Whether `fit` is to go on from the earlier fit. That cannot follow a change of the model."""
+        if not isinstance(self.warm_start, bool | np.bool_):
+            raise ValueError(f"warm_start must be True or False; got {self.warm_start!r}.")
+        if not self.warm_start or not self.__sklearn_is_fitted__():
+            return False
+        for name, value in self.get_params(deep=False).items():
+            if name not in _OF_THE_RUN and not _are_equal(value, self._fitted_settings[name]):
+                raise ValueError(
+                    f"warm_start goes on with the earlier model, but {name} has changed since. "
+                    "Set warm_start=False to fit afresh."
+                )
+        return True
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted estimator to one file, which `mixzoo.load` opens.
@@ -63,6 +93,12 @@ class ResultHolder(ClusterMixin, BaseEstimator, ABC, Generic[R]):
         if name not in mixzoo.__all__:
             raise ValueError(f"Only mixzoo's own estimators can be saved, and {name} is none of them.")
         write_model(SavedModel(name, self.get_params(deep=False), cast(Any, self.result_)), path)
+
+
+def _are_equal(value: Any, other: Any) -> bool:
+    if isinstance(value, dict) and isinstance(other, dict):
+        return value.keys() == other.keys() and all(_are_equal(value[key], other[key]) for key in value)
+    return value is other or np.array_equal(np.asarray(value, dtype=object), np.asarray(other, dtype=object))
 
 
 def header_attributes(header: Header) -> dict[str, Any]:

@@ -3,12 +3,13 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.classical.checks import LARGEST_VALUE, check_magnitude
@@ -20,6 +21,9 @@ from mixzoo.classical.linked.links import Links
 from mixzoo.data.labels import UNLABELLED
 from mixzoo.data.pairs import check_pairs
 from mixzoo.estimators.holder import ResultHolder, header_attributes
+from mixzoo.estimators.inputs.arguments import check_labels, read_frequencies, read_labelled_table
+from mixzoo.estimators.inputs.repeating import plan_repeats, take_labelled_rows
+from mixzoo.estimators.inputs.seeds import as_random_state
 from mixzoo.estimators.inputs.validation import (
     check_choice,
     check_count,
@@ -27,8 +31,9 @@ from mixzoo.estimators.inputs.validation import (
     check_positive,
     check_room,
     check_training_table,
+    in_fitted_order,
 )
-from mixzoo.search.kmeans import KMeansResult, fit_kmeans
+from mixzoo.search.kmeans import KMeansResult, Start, fit_kmeans
 
 _LARGEST_WEIGHT = 1e9
 
@@ -50,10 +55,20 @@ class _LinkedKMeans(ResultHolder[KMeansResult]):
         """Refuse bad values of the subclass's own parameters."""
 
     @abstractmethod
-    def _iterate(self, X: np.ndarray, links: Links, random: np.random.RandomState) -> Iterator[State]:
-        """The states of one run, from a fresh start."""
+    def _iterate(
+        self, X: np.ndarray, links: Links, random: np.random.RandomState, start: Start | None
+    ) -> Iterator[State]:
+        """The states of one run, from the given start or from a fresh one."""
 
-    def fit(self, X: Any, y: Any = None, *, must_link: Any = None, cannot_link: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        must_link: Any = None,
+        cannot_link: Any = None,
+    ) -> Self:
         """Cluster the rows of X.
 
         Parameters
@@ -62,6 +77,8 @@ class _LinkedKMeans(ResultHolder[KMeansResult]):
             No cell may be missing.
         y : array-like of shape (rows,), optional
             Labels. -1, None, NaN, pd.NA and "" mean unlabelled.
+        sample_weight : array-like of shape (rows,), optional
+            Whole numbers: a row of weight 3 counts as three such rows, and one of weight 0 is only predicted.
         must_link, cannot_link : array-like of shape (pairs, 2), optional
             Positions of rows that belong together, and of rows that belong apart.
         """
@@ -69,22 +86,46 @@ class _LinkedKMeans(ResultHolder[KMeansResult]):
             check_count(name, getattr(self, name))
         check_positive("tol", self.tol, or_zero=True)
         self._check_settings()
-        X, labels, header = check_training_table(self, X, y, allow_missing=False)
+        frequencies = read_frequencies(X, sample_weight)
+        X, y = read_labelled_table(X, y)
+        check_labels(y)
+        if frequencies is None:
+            result = self._cluster(X, y, must_link, cannot_link)
+        else:
+            pairs = {"must_link": must_link, "cannot_link": cannot_link}
+            repeats = plan_repeats(X, frequencies, type(self).__name__, pairs)
+            result = self._cluster(*take_labelled_rows(X, y, repeats.source, len(frequencies)))
+            nearest = copy(self).adopt(result).predict(X)[repeats.uncounted]
+            result = replace(result, labels=repeats.spread(repeats.first_copies(result.labels), nearest))
+        self._warn_of_poor_fit(result)
+        return self.adopt(result)
+
+    def _cluster(self, X: Any, y: Any, must_link: Any = None, cannot_link: Any = None) -> KMeansResult:
+        earlier = self.result_ if self._starts_warm() else None
+        X, labels, header = check_training_table(
+            self, in_fitted_order(self, X) if earlier else X, y, allow_missing=False
+        )
+        if earlier and (header.names, header.classes.tolist()) != (
+            earlier.header.names,
+            earlier.header.classes.tolist(),
+        ):
+            raise ValueError(
+                "warm_start needs the features and the classes of the earlier fit. Set it to False."
+            )
         check_magnitude("X", X)
         _check_ranges(X, header.names)
         check_room(len(X), self.n_components, len(header.classes))
-        result = fit_kmeans(
+        return fit_kmeans(
             self._iterate,
             header,
             X,
             Links(*check_pairs(must_link, cannot_link, labels), labels),
-            check_random_state(self.random_state),
-            n_init=1 if len(header.classes) == self.n_components else self.n_init,
+            as_random_state(self.random_state),
+            earlier,
+            n_init=1 if earlier or len(header.classes) == self.n_components else self.n_init,
             max_iter=self.max_iter,
             tol=self.tol,
         )
-        self._warn_of_poor_fit(result)
-        return self.adopt(result)
 
     def _attributes(self, result: KMeansResult) -> dict[str, Any]:
         return header_attributes(result.header) | {
@@ -101,10 +142,18 @@ class _LinkedKMeans(ResultHolder[KMeansResult]):
         }
 
     def fit_predict(
-        self, X: Any, y: Any = None, *, must_link: Any = None, cannot_link: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        must_link: Any = None,
+        cannot_link: Any = None,
     ) -> np.ndarray:
         """Call `fit` with all these arguments, and return `labels_`."""
-        return self.fit(X, y, must_link=must_link, cannot_link=cannot_link).labels_
+        return self.fit(
+            X, y, sample_weight=sample_weight, must_link=must_link, cannot_link=cannot_link
+        ).labels_
 
     def predict(self, X: Any) -> np.ndarray:
         """The nearest centre of each row. Constraints bind only the rows given to `fit`: see `labels_`."""
@@ -138,7 +187,7 @@ class _LinkedKMeans(ResultHolder[KMeansResult]):
         """
         check_is_fitted(self)
         check_count("n_samples", n_samples)
-        random = check_random_state(self.random_state)
+        random = as_random_state(self.random_state)
         labels = random.randint(len(self.cluster_centers_), size=n_samples)
         return random.normal(self.cluster_centers_[labels], np.sqrt(self.variances_)), labels
 
@@ -191,7 +240,9 @@ class ConstrainedKMeans(_LinkedKMeans):
         Stop when an iteration gains no more than this share of the inertia. 0 runs exactly `max_iter`.
     n_init : int
         The number of starts, of which the best is kept. If the classes place every centre, there is one.
-    random_state : int, RandomState or None
+    random_state : int, Generator or RandomState, optional
+    warm_start : bool
+        Whether `fit` starts from the centres of an earlier fit.
 
     Attributes
     ----------
@@ -223,6 +274,7 @@ class ConstrainedKMeans(_LinkedKMeans):
         tol: float = 1e-8,
         n_init: int = 10,
         random_state: Any = None,
+        warm_start: bool = False,
     ) -> None:
         self.n_components = n_components
         self.supervision = supervision
@@ -230,12 +282,17 @@ class ConstrainedKMeans(_LinkedKMeans):
         self.tol = tol
         self.n_init = n_init
         self.random_state = random_state
+        self.warm_start = warm_start
 
     def _check_settings(self) -> None:
         check_choice("supervision", self.supervision, ("label", "must_link", "seed"))
 
-    def _iterate(self, X: np.ndarray, links: Links, random: np.random.RandomState) -> Iterator[State]:
-        centers = seed_centers(X, links, self.n_components, np.ones(X.shape[1]), random)
+    def _iterate(
+        self, X: np.ndarray, links: Links, random: np.random.RandomState, start: Start | None
+    ) -> Iterator[State]:
+        centers = (
+            start.centers if start else seed_centers(X, links, self.n_components, np.ones(X.shape[1]), random)
+        )
         if self.supervision == "seed":
             links = Links(links.must_link, links.cannot_link, np.full(len(X), UNLABELLED))
         return constrained_kmeans(X, links, centers, pin_classes=self.supervision == "label")
@@ -256,7 +313,7 @@ class HMRFKMeans(_LinkedKMeans):
         The factor on the price of each broken constraint. At 0 the constraints only shape the start.
     learn_metric : bool
         Whether to learn the weights, which makes the result independent of each feature's unit.
-    max_iter, tol, n_init, random_state
+    max_iter, tol, n_init, random_state, warm_start
         As for `ConstrainedKMeans`.
 
     Attributes
@@ -281,6 +338,7 @@ class HMRFKMeans(_LinkedKMeans):
         tol: float = 1e-8,
         n_init: int = 10,
         random_state: Any = None,
+        warm_start: bool = False,
     ) -> None:
         self.n_components = n_components
         self.constraint_weight = constraint_weight
@@ -289,6 +347,7 @@ class HMRFKMeans(_LinkedKMeans):
         self.tol = tol
         self.n_init = n_init
         self.random_state = random_state
+        self.warm_start = warm_start
 
     def _check_settings(self) -> None:
         check_positive("constraint_weight", self.constraint_weight, or_zero=True)
@@ -300,9 +359,13 @@ class HMRFKMeans(_LinkedKMeans):
         if not isinstance(self.learn_metric, bool | np.bool_):
             raise ValueError(f"learn_metric must be True or False; got {self.learn_metric!r}.")
 
-    def _iterate(self, X: np.ndarray, links: Links, random: np.random.RandomState) -> Iterator[State]:
-        metric = 1 / feature_variances(X) if self.learn_metric else np.ones(X.shape[1])
-        centers = seed_centers(X, links, self.n_components, metric, random)
+    def _iterate(
+        self, X: np.ndarray, links: Links, random: np.random.RandomState, start: Start | None
+    ) -> Iterator[State]:
+        if start is None:
+            metric = 1 / feature_variances(X) if self.learn_metric else np.ones(X.shape[1])
+            start = Start(seed_centers(X, links, self.n_components, metric, random), metric)
+        centers, metric = start
         return hmrf_kmeans(
             X, links, centers, metric, weight=self.constraint_weight, learn_metric=self.learn_metric
         )

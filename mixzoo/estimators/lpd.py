@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.data.space import Space
 from mixzoo.distributions.doubles import tensor
-from mixzoo.estimators.base import draw_seed
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import (
     check_choice,
     check_count,
@@ -66,6 +66,8 @@ class LPD(StreamingEstimator):
     tol : float, default=1e-6
         Stop when the objective moves by less than this for each cell. 0 runs ``max_iter`` iterations.
     random_state : int, Generator or RandomState, optional
+    warm_start : bool, default=False
+        Whether `fit` goes on from an earlier fit, with its model, scaling and clusters, in place of a new search.
     verbose : bool, default=False
         Show progress on standard error.
     n_jobs : int, optional
@@ -116,6 +118,7 @@ class LPD(StreamingEstimator):
         max_iter: int = 1000,
         tol: float = 1e-6,
         random_state: Any = None,
+        warm_start: bool = False,
         verbose: bool = False,
         n_jobs: int | None = None,
         checkpoint: Any = None,
@@ -132,10 +135,14 @@ class LPD(StreamingEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.warm_start = warm_start
         self.verbose = verbose
         self.n_jobs = n_jobs
         self.checkpoint = checkpoint
         self.checkpoint_every = checkpoint_every
+
+    def _needs_whole_weights(self) -> str | None:
+        return "LPD"
 
     def _check_settings(self) -> None:
         check_count("n_components", self.n_components)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mixzoo.distributions.arguments import map_parameters
 from mixzoo.distributions.joint import Factors, Parameters
-from mixzoo.estimators.base import draw_seed
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_count, check_positive
 from mixzoo.inference.derived.guide import DerivedGuide, sample_sites
 from mixzoo.inference.derived.hand import HandBound, HandUpdate

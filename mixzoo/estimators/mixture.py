@@ -67,7 +67,8 @@ def check_covariance_memory(covariance_type: str, n_components: int, n_features:
 
 def information_criteria(result: Result, n_parameters: int) -> dict[str, Any]:
     """The attributes of a maximum-likelihood fit."""
-    log_likelihood, n_rows = float(result.convergence.history[-1]), len(result.clustering.labels)
+    log_likelihood, frequencies = float(result.convergence.history[-1]), result.row_facts.frequencies
+    n_rows = len(result.clustering.labels) if frequencies is None else frequencies.sum()
     return {
         "n_parameters_": n_parameters,
         "bic_": float(n_parameters * np.log(n_rows) - 2 * log_likelihood),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from mixzoo.estimators.base import draw_seed
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.mixture import MixtureEstimator, information_criteria
 from mixzoo.estimators.moments import component_moments
@@ -47,6 +47,8 @@ class SeSProC(MixtureEstimator):
     tol : float, default=3e-5
         Stop when the objective moves by less than this for each cell. 0 runs ``max_iter`` iterations.
     random_state : int, Generator or RandomState, optional
+    warm_start : bool, default=False
+        Whether `fit` goes on from an earlier fit, with its model, scaling and clusters, in place of a new search.
     verbose : bool, default=False
         Show progress on standard error.
     n_jobs : int, optional
@@ -92,6 +94,7 @@ class SeSProC(MixtureEstimator):
         max_iter: int = 500,
         tol: float = 3e-5,
         random_state: Any = None,
+        warm_start: bool = False,
         verbose: bool = False,
         n_jobs: int | None = None,
         checkpoint: Any = None,
@@ -107,6 +110,7 @@ class SeSProC(MixtureEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.warm_start = warm_start
         self.verbose = verbose
         self.n_jobs = n_jobs
         self.checkpoint = checkpoint

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import delayed, effective_n_jobs
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
@@ -23,6 +23,7 @@ from mixzoo.inference.unconstrained import LOCATING_DRAWS, CompiledDensity, Unco
 from mixzoo.models.base import Model
 from mixzoo.models.lpd import LPDModel
 from mixzoo.models.lpd_blends import IntegratedBlends, can_integrate_blends
+from mixzoo.runtime.jobs import in_parallel
 from mixzoo.runtime.progress import task
 from mixzoo.runtime.threads import serial_libraries
 
@@ -98,10 +99,11 @@ class NUTSChains:
         with _shared_progress(
             f"NUTS, {n_draws} {'' if warmup else 'more '}draws a chain", len(seeds) * (warmup + n_draws)
         ) as counter:
-            segments = Parallel(self.n_jobs)(
+            jobs = (
                 delayed(_run_segment)(self.target, chain, warmup, n_draws, seed, counter)
                 for chain, seed in zip(self.chains, seeds, strict=True)
             )
+            segments = list(in_parallel(jobs, self.n_jobs))
         self.chains = [segment.chain for segment in segments]
         if warmup:
             # Warnings of other processes do not reach this one.

@@ -5,8 +5,9 @@ the usual global step.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,24 +22,51 @@ from mixzoo.inference.sweep import sweep
 # Step t has size t^-FORGETTING. Any exponent in (0.5, 1] converges.
 FORGETTING = 0.6
 
+# Fewer rows than this are a poor picture of a table. A stream starts afresh until it has had as many, and later a
+# smaller batch takes only its share of the step of such a one.
+SOUND_ROWS = 1000
+
+
+class EarlyRows(NamedTuple):
+    """All the rows of a stream that is still short, as they were given."""
+
+    cells: np.ndarray  # (rows, features), as objects if any column is categorical
+    labels: np.ndarray  # (rows,) of objects
+    n_fitted: int  # how many of them the latest search saw
+
+
+class Unexplained(NamedTuple):
+    """Rows that no component explains. They wait outside the averages, in case they found a component."""
+
+    values: np.ndarray  # (rows, features), as in `Rows`
+    labels: np.ndarray  # (rows,)
+
 
 @dataclass(frozen=True)
 class Stream:
     """What the next batch needs to know of the earlier ones."""
 
     averages: dict[str, Any]  # the global statistics of an average row
-    n_rows: int
+    n_rows: int  # the rows that they stand for
     n_batches: int = 1
+    early: EarlyRows | None = None
+    unexplained: Unexplained | None = None
 
     def after(self, averages: dict[str, Any], n_rows: int) -> "Stream":
-        """With one more batch. A small batch after large ones counts for no more than its share."""
+        """With the averages of some more rows. A small batch after large ones counts for no more than its share."""
         seen = self.n_rows + n_rows
-        step = (n_rows / seen) ** FORGETTING
-        return Stream(running_average(self.averages, averages, step), seen, self.n_batches + 1)
+        whole = max(n_rows, SOUND_ROWS) if seen > SOUND_ROWS else n_rows
+        step = (whole / seen) ** FORGETTING * (n_rows / whole)
+        return replace(self, averages=running_average(self.averages, averages, step), n_rows=seen)
 
 
 def mixture_averages(stats: MixtureStatistics, n_rows: int) -> dict[str, Any]:
     return scaled({"counts": stats.counts, "sums": stats.sums, "constant": stats.constant}, 1 / n_rows)
+
+
+def mixture_totals(averages: dict[str, Any], n_rows: int) -> MixtureStatistics:
+    totals = scaled(averages, n_rows)
+    return MixtureStatistics(totals["counts"], totals["sums"], totals["constant"], linked=torch.empty(0))
 
 
 def lpd_averages(guide: LPDGuide, stats: LPDStatistics) -> dict[str, Any]:
@@ -50,8 +78,7 @@ def mixture_step(guide: MixtureGuide, stream: Stream, total_rows: int | None) ->
     """Update the guide from its own rows as the next batch. Returns the stream and the components' sizes."""
     n_rows = len(guide.model.rows)
     stream = stream.after(mixture_averages(sweep(guide), n_rows), n_rows)
-    totals = scaled(stream.averages, total_rows or stream.n_rows)
-    stats = MixtureStatistics(totals["counts"], totals["sums"], totals["constant"], linked=torch.empty(0))
+    stats = mixture_totals(stream.averages, total_rows or stream.n_rows)
     guide.global_step(stats)
     return stream, stats.sizes
 

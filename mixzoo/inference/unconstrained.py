@@ -19,6 +19,7 @@ from mixzoo.distributions.arguments import without_validation
 from mixzoo.distributions.joint import Parameters
 from mixzoo.inference.draws import log_density, trace_draws
 from mixzoo.models.base import Model
+from mixzoo.runtime.tracing import frozen, without_optimiser
 
 # The draws of a guide from which its middle and spread are taken.
 LOCATING_DRAWS = 101
@@ -38,7 +39,7 @@ class CompiledDensity:
 
     def __call__(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         try:
-            with torch.jit.optimized_execution(False):
+            with without_optimiser():
                 return self.function(vectors)
         except RuntimeError as error:
             # A step can be so long that a covariance matrix breaks down. Samplers reject a NaN.
@@ -126,9 +127,7 @@ class Unconstrained:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 graph = make_fx(lambda vectors: self._with_gradient(vectors))(example)
-                return CompiledDensity(
-                    torch.jit.freeze(torch.jit.trace(graph, example, check_trace=False).eval())
-                )
+                return CompiledDensity(frozen(graph, example))
         except RuntimeError as error:
             return CompiledDensity(self._with_gradient, why_slow=str(error).strip().splitlines()[0])
 

@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import pyro
 from pyro.distributions import OneHotCategorical
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from mixzoo.data.rows import Rows
@@ -95,7 +97,8 @@ class Model(ABC):
             return
         if self.coupled:
             raise ValueError(f"The assignments cannot be summed out: {self.coupled}.")
-        log_likelihood = self.log_likelihood(self.sample_parameters())
+        with _PlateDimensions():
+            log_likelihood = self.log_likelihood(self.sample_parameters())
         with pyro.plate("rows", len(self.rows), dim=-self.plate_nesting):
             pyro.factor("x", log_likelihood.reshape(log_likelihood.shape + (1,) * (self.plate_nesting - 1)))
 
@@ -119,6 +122,16 @@ class Model(ABC):
         model = copy(self)
         model.flat = False
         return model
+
+
+class _PlateDimensions(Messenger):
+    """Pyro's `Predictive`, which ArviZ uses, passes draws without the plates' dimensions of size 1. Restore them."""
+
+    def _pyro_post_sample(self, site: Any) -> None:
+        if not site_is_subsample(site):
+            shape, value = site["fn"].shape(), site["value"]
+            if value.dim() < len(shape) and value.numel() == shape.numel():
+                site["value"] = value.reshape(shape)
 
 
 def has_rows(model: Model) -> bool:

@@ -16,6 +16,7 @@ from mixzoo.distributions.doubles import gamma, tensor
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.models.base import Variable
 from mixzoo.models.emissions import EmissionStory
+from mixzoo.runtime.tracing import is_tracing
 
 # The shape and rate of the prior of a row's inverse size. Sizes that differ tenfold are no surprise under it.
 SIZE_PRIOR = 2.0
@@ -64,7 +65,7 @@ class NegativeBinomialStory(EmissionStory):
             slope = SIZE_PRIOR * (1 - value) + shape.sum(-1) - (trials * success).sum(-1)
             curvature = SIZE_PRIOR * value + (trials * success / (1 + odds)).sum(-1)
             log_value = log_value + (slope / curvature).clamp(-2, 2)
-            if not torch.jit.is_tracing() and (slope / curvature).abs().max() < 1e-9:
+            if not is_tracing() and (slope / curvature).abs().max() < 1e-9:
                 break
         return log_value, curvature
 

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 
 from mixzoo.io import DatasetUnavailableError, load_dataset
 from mixzoo.papers.results import Finding
+from mixzoo.runtime.jobs import in_parallel
 from mixzoo.runtime.progress import counted, task
 
 Record = dict[str, Any]
@@ -65,7 +66,7 @@ class Study:
         cases = list(cases)
         with task(experiment, len(cases)) as report:
             jobs = (delayed(_recording)(trial, case) for case in cases)
-            results = list(counted(Parallel(self.n_jobs, return_as="generator")(jobs), report))
+            results = list(counted(in_parallel(jobs, self.n_jobs), report))
         for message, times in Counter(message for _, messages in results for message in messages).items():
             self.notes.append(f"{experiment}, in {times} of its fits: {message}")
         frame = pd.DataFrame([record for records, _ in results for record in records])

@@ -12,7 +12,7 @@ from mixzoo.data.space import Space
 from mixzoo.data.units import Units
 from mixzoo.inference.lpd import LPDFamily
 from mixzoo.inference.mixture import MixtureFamily
-from mixzoo.inference.streaming import Stream
+from mixzoo.inference.streaming import EarlyRows, Stream, Unexplained
 from mixzoo.models.mixture import FeatureGroup
 from mixzoo.persistence.container import unknown
 from mixzoo.search.kmeans import KMeansResult
@@ -65,10 +65,10 @@ def write_result(result: Result | KMeansResult) -> Section:
             "unlabelled_weight": facts.unlabelled_weight,
             "weights": facts.row_weights,
             "local": facts.local,
-        },
+        }
+        | ({} if facts.frequencies is None else {"frequencies": facts.frequencies}),
         "seed": result.seed,
-        "stream": stream
-        and {"averages": stream.averages, "n_rows": stream.n_rows, "n_batches": stream.n_batches},
+        "stream": stream and _write_stream(stream),
         "chosen": result.chosen,
         "reports": result.reports,
     } | ({} if result.temperature == 1 else {"temperature": result.temperature})
@@ -91,10 +91,37 @@ def read_result(section: Section) -> Result | KMeansResult:
         factors,
         Clustering(*_take(clustering, "component_cluster", "weights", "sizes", "membership", "labels")),
         Convergence(*_take(convergence, "history", "converged", "restart_objectives", "elbo", "why_no_elbo")),
-        RowFacts(*_take(rows, *row_keys)),
+        RowFacts(*_take({"frequencies": None} | rows, *row_keys, "frequencies")),
         seed,
-        None if stream is None else Stream(*_take(stream, "averages", "n_rows", "n_batches")),
+        None if stream is None else _read_stream(stream),
         *rest,
+    )
+
+
+def _write_stream(stream: Stream) -> Section:
+    section: Section = {"averages": stream.averages, "n_rows": stream.n_rows, "n_batches": stream.n_batches}
+    if (early := stream.early) is not None:
+        section["early"] = {"cells": early.cells, "labels": early.labels, "n_fitted": early.n_fitted}
+    if (unexplained := stream.unexplained) is not None:
+        section["unexplained"] = {"values": unexplained.values, "labels": unexplained.labels}
+    return section
+
+
+def _read_stream(section: Section) -> Stream:
+    averages, n_rows, n_batches, early, unexplained = _take(
+        {"early": None, "unexplained": None} | section,
+        "averages",
+        "n_rows",
+        "n_batches",
+        "early",
+        "unexplained",
+    )
+    return Stream(
+        averages,
+        n_rows,
+        n_batches,
+        early and EarlyRows(*_take(early, "cells", "labels", "n_fitted")),
+        unexplained and Unexplained(*_take(unexplained, "values", "labels")),
     )
 
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
+from mixzoo.data import tables
 from mixzoo.data.labels import UNLABELLED, encode_labels
-from mixzoo.estimators.inputs.validation import feature_names
+from mixzoo.estimators.inputs.validation import feature_names, in_fitted_order
 from mixzoo.report.style import INK, add_legend, colour, literal, names_of_clusters, prepare
 
 MOST_POINTS = 5000
@@ -84,9 +84,7 @@ def plot_projection(estimator: Any, X: Any, y: Any = None, *, ax: Axes | None = 
 
 
 def as_frame(estimator: Any, X: Any) -> pd.DataFrame:
-    if hasattr(X, "detach"):
-        X = X.detach().cpu().to_dense().numpy()
-    frame = pd.DataFrame(X.toarray() if sparse.issparse(X) else X).infer_objects()
+    frame = tables.as_frame(in_fitted_order(estimator, tables.as_table(X))).infer_objects()
     return frame.set_axis(feature_names(estimator), axis="columns")
 
 

@@ -1,13 +1,15 @@
 """Sharing the cores. torch, BLAS and the sweeps each have threads, and only one kind may work at a time."""
 
+import ctypes
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
@@ -23,6 +25,22 @@ _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 @cache
 def _libraries(api: str) -> ThreadpoolController:
     return ThreadpoolController().select(user_api=api)
+
+
+@cache
+def _mkl() -> ctypes.CDLL | None:
+    """torch's own library, if MKL is linked into it. threadpoolctl cannot see MKL there."""
+    for path in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
+        with suppress(OSError):
+            if hasattr(library := ctypes.CDLL(str(path)), "MKL_Set_Num_Threads_Local"):
+                return library
+    return None
+
+
+def _set_mkl_threads(threads: int) -> int:
+    """Set this thread's own count, and return the one before. 0 means that of the process."""
+    library = _mkl()
+    return 0 if library is None else int(library.MKL_Set_Num_Threads_Local(threads))
 
 
 class _SerialBlas:
@@ -49,16 +67,25 @@ _serial_blas = _SerialBlas()
 
 @contextmanager
 def serial_libraries(workers: int | None = None) -> Iterator[None]:
-    """Run torch and BLAS on one thread, and lend torch's thread count, or ``workers``, to `map_in_threads`."""
+    """Run torch and BLAS on one thread, and lend torch's thread count, or ``workers``, to `map_in_threads`.
+
+    All work starts here, and some needs gradients, so a caller's `torch.no_grad` is suspended too.
+    """
     if _workers.get() is not None and workers is None:
         yield
         return
     threads = torch.get_num_threads()
-    token = _workers.set(workers or threads)
+    token, mkl_threads = _workers.set(workers or threads), _set_mkl_threads(1)
     try:
-        with _serial_blas, _libraries("openmp").limit(limits=1):
+        with (
+            _serial_blas,
+            _libraries("openmp").limit(limits=1),
+            torch.inference_mode(False),
+            torch.enable_grad(),
+        ):
             yield
     finally:
+        _set_mkl_threads(mkl_threads)
         _workers.reset(token)
 
 
@@ -66,6 +93,7 @@ def _start_worker() -> None:
     # torch sets a thread's OpenMP count on first use, which must come before ours.
     torch.get_num_threads()
     _libraries("openmp").limit(limits=1)
+    _set_mkl_threads(1)
     _workers.set(1)
 
 

@@ -80,7 +80,8 @@ def describe_rows(guide: MixtureGuide, sizes: Tensor, component_cluster: np.ndar
     """The clustering of the guide's own rows. A labelled row is wholly in its class."""
     rows, weights = guide.model.rows, guide.weights.part.mean_weights(guide.weights.posterior)
     if guide.model.flat:
-        sizes = weights * len(rows)
+        row_weights = guide.model.row_weights
+        sizes = weights * (len(rows) if row_weights is None else row_weights.sum())
     ownership = one_hot_clusters(component_cluster, rows.n_classes)
 
     def membership_of(chunk: Rows) -> np.ndarray:

@@ -272,3 +272,15 @@ MEAN_FIELD_TRIAL_ITERATIONS, MEAN_FIELD_TRIAL_TOLERANCE = 100, 1e-5
 
 # A user's own Guide, as `compare` and `evidence` fit it: its k-means starts, and when each ascent stops.
 OWN_GUIDE_STARTS, OWN_GUIDE_ITERATIONS, OWN_GUIDE_TOLERANCE = 3, 2000, 1e-8
+
+# Batches
+
+# A row of a batch is unexplained if its log density lies this many nats below a low quantile of that of rows which
+# are simulated from the components. About one row in a thousand does so by chance.
+SIMULATED_ROWS, UNEXPLAINED_QUANTILE, UNEXPLAINED_MARGIN = 300, 0.02, 3.0
+# The unexplained rows that wait for others like them.
+MOST_WAITING_ROWS = 100
+# The iterations of each side of a trial. The newborn's rows are few and far from the rest, so they settle at once.
+FOUNDING_ITERATIONS = 3
+# With no component to spare, this share of unexplained rows in a batch draws a warning.
+TELLING_SHARE = 0.1

@@ -15,8 +15,14 @@ from mixzoo.data.header import Header
 # As a share of the data's own spread. It keeps the density finite when every row sits on a centre.
 LEAST_VARIANCE = 1e-12
 
-# Takes centred rows, the links and a generator, and yields the states of one run from a fresh start.
-Algorithm = Callable[[np.ndarray, Links, np.random.RandomState], Iterator[State]]
+
+class Start(NamedTuple):
+    centers: np.ndarray  # (clusters, features), among the centred rows
+    metric: np.ndarray  # (features,)
+
+
+# Takes centred rows, the links, a generator and any start, and yields the states of one run.
+Algorithm = Callable[[np.ndarray, Links, np.random.RandomState, Start | None], Iterator[State]]
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ def fit_kmeans(
     X: np.ndarray,
     links: Links,
     random: np.random.RandomState,
+    earlier: KMeansResult | None,
     *,
     n_init: int,
     max_iter: int,
@@ -51,7 +58,8 @@ def fit_kmeans(
     # Sums of squares lose their digits far from the origin. The median leaves a constant exactly 0.
     origin = np.median(X, axis=0)
     X = X - origin
-    runs = (_run(algorithm(X, links, random), max_iter, tol) for _ in range(n_init))
+    start = None if earlier is None else Start(earlier.centers - origin, earlier.metric)
+    runs = (_run(algorithm(X, links, random, start), max_iter, tol) for _ in range(n_init))
     state, costs, converged = min(runs, key=lambda run: run.state.cost)
 
     order = _classes_first(state.labels, links, len(state.centers))

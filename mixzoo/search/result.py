@@ -82,11 +82,12 @@ class RowFacts:
     local: dict[str, Tensor] = field(
         default_factory=dict
     )  # the local factors that the global ones leave open
+    frequencies: np.ndarray | None = None  # (rows,): the user's sample_weight
 
 
 @dataclass(frozen=True)
 class Result(Generic[F]):
-    """Everything that a fitted estimator knows. It holds no training data."""
+    """Everything that a fitted estimator knows. Its only training data are the rows that a stream holds back."""
 
     header: Header
     space: Space
@@ -109,6 +110,9 @@ class Outcome(NamedTuple):
     fit: Fit
     restart: Callable[[], Fit]  # recreates the state from which that ascent set out
     converge: Callable[[Fit, Watch], Fit]  # repeats the ascent from that state
+
+    def with_result(self, result: Result) -> "Outcome":
+        return self._replace(result=result)
 
 
 def one_hot_clusters(component_cluster: np.ndarray, n_classes: int) -> np.ndarray:

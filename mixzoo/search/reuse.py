@@ -1,4 +1,4 @@
-"""A result on rows that are given afterwards: its guide for them, and learning from them as a batch."""
+"""A result on rows that are given afterwards: its guide for them."""
 
 import warnings
 from collections.abc import Callable
@@ -17,13 +17,10 @@ from mixzoo.guides.supervision import Supervision
 from mixzoo.inference.ascent import Fit
 from mixzoo.inference.lpd import LPDFamily, infer_proportions
 from mixzoo.inference.mixture import MixtureFamily, infer_field
-from mixzoo.inference.streaming import lpd_step, mixture_step
 from mixzoo.models.base import work_per_row
 from mixzoo.models.hmrf import FieldStory, link_groups
-from mixzoo.search.clusters import describe_rows
 from mixzoo.search.constants import RESUME_TOLERANCE
-from mixzoo.search.lpd import describe_blends
-from mixzoo.search.result import Result, RowFacts
+from mixzoo.search.result import Result
 from mixzoo.search.row_weights import weigh_rows
 
 
@@ -34,6 +31,10 @@ def predictive_guide(result: Result[MixtureFamily]) -> MixtureGuide:
     return replace(result.family, supervision=Supervision()).guide(rows, factors=result.factors)
 
 
+def has_field(result: Result) -> bool:
+    return isinstance(result.family, MixtureFamily) and isinstance(result.family.supervision, FieldStory)
+
+
 def fitted_guide(
     result: Result, rows: Rows, must_link: Any = None, cannot_link: Any = None, row_weights: Any = None
 ) -> Guide:
@@ -42,11 +43,20 @@ def fitted_guide(
     Links and row weights that are not given are the fit's own, which go by the rows' positions.
     """
     family = result.family
-    is_field = isinstance(family, MixtureFamily) and isinstance(family.supervision, FieldStory)
+    is_field = has_field(result)
     if row_weights is not None and (is_field or isinstance(family, LPDFamily)):
         raise ValueError(
             "row_weights need a mixture whose rows are independent: not LPD, and no random field."
         )
+    frequencies = result.row_facts.frequencies
+    if frequencies is not None and len(frequencies) == len(rows) and row_weights is None:
+        if is_field or isinstance(family, LPDFamily):
+            warnings.warn(
+                "This model counts each row once. For the fit's own, repeat the rows.", stacklevel=3
+            )
+        else:
+            discounts = _row_weights(result, rows, None)
+            row_weights = frequencies if discounts is None else frequencies * discounts
     if is_field:
         return _field_guide(result, rows, *_links(result, rows, must_link, cannot_link))
     if must_link is not None or cannot_link is not None:
@@ -150,35 +160,3 @@ def _resumed_or_afresh(result: Result, resumed: Fit | None, afresh: Callable[[],
     if resumed.objective >= result.convergence.history[-1] - slack:
         return resumed.guide
     return max(afresh(), resumed, key=lambda fit: fit.objective).guide
-
-
-def learn_from_batch(result: Result, rows: Rows, total_rows: int | None) -> Result:
-    """The result after one step of stochastic variational inference on these rows."""
-    family, clusters = result.family, result.clustering.component_cluster
-    assert result.stream is not None
-    guide: Any
-    if isinstance(family, LPDFamily):
-        guide = family.guide(rows, result.factors)
-        stream, counts = lpd_step(guide, result.stream, total_rows)
-        family = replace(family, concentration=guide.concentration)
-        clustering = describe_blends(guide.model, guide.concentration, counts, clusters)
-    elif isinstance(family.supervision, FieldStory):
-        raise ValueError("partial_fit needs supervision='label': a random field ties rows across batches.")
-    else:
-        row_weights = weigh_rows(rows.labels, result.row_facts.unlabelled_weight)
-        guide = family.guide(rows, row_weights=row_weights, factors=result.factors)
-        stream, sizes = mixture_step(guide, result.stream, total_rows)
-        clustering = describe_rows(guide, sizes, clusters)
-    return replace(
-        result,
-        family=family,
-        factors={name: guide.factors[name] for name in result.factors},
-        clustering=clustering,
-        convergence=replace(
-            result.convergence, elbo=None, why_no_elbo="the model has been updated from batches"
-        ),
-        row_facts=RowFacts(unlabelled_weight=result.row_facts.unlabelled_weight),
-        stream=stream,
-        # Outliers go by the positions of the rows that were fitted.
-        reports={name: report for name, report in result.reports.items() if name != "outliers"},
-    )

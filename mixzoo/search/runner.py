@@ -6,10 +6,11 @@ from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 
 from mixzoo.data.rows import Rows
 from mixzoo.inference.ascent import Fit, Watch, ascend, best_of
+from mixzoo.runtime.jobs import in_parallel
 from mixzoo.runtime.progress import counted, task
 from mixzoo.runtime.threads import serial_libraries
 
@@ -56,7 +57,7 @@ class Runner:
         if self.n_jobs in (None, 1) or self.n_init == 1 or not parallel:
             return map(run, range(self.n_init))
         jobs = (delayed(_with_serial_libraries)(run, restart) for restart in range(self.n_init))
-        return Parallel(self.n_jobs, return_as="generator")(jobs)
+        return in_parallel(jobs, self.n_jobs)
 
     def best_restart(
         self, run: Callable[[int], tuple[Fit, Start]], rows: Rows

@@ -14,20 +14,9 @@ import pytest
 import xarray
 
 import mixzoo
-from mixzoo.cli import main
 from tests.helpers import blobs
 
 PUBLISHED = sorted(Path(os.environ["MIXZOO_DATA"]).glob("*.csv")) if os.environ.get("MIXZOO_DATA") else []
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture

@@ -9,10 +9,12 @@ import pytest
 import torch
 from dask.distributed import Client, LocalCluster
 from pyro import poutine
+from pyro.infer import MCMC, NUTS
 from scipy import stats
 from scipy.special import gammaln
 
-from mixzoo import LPD, BayesianMixture
+from mixzoo import LPD, BayesianMixture, SeSProC
+from mixzoo.diagnostics.posteriors import _arviz
 from mixzoo.distributions.simplex import LogStickBreaking
 from mixzoo.inference.draws import draw_parameters, isolated, trace_draws
 from mixzoo.inference.nuts import NUTSChains
@@ -111,3 +113,19 @@ def test_chains_in_threads_give_the_draws_of_chains_in_turn(backend):
             stack.enter_context(Client(stack.enter_context(cluster)))
         stack.enter_context(joblib.parallel_config(backend=backend))
         torch.testing.assert_close(draws_of_four_chains(), expected)
+
+
+@pytest.mark.parametrize(
+    "estimator", [BayesianMixture(3, search=False), LPD(2), SeSProC(2, method="vb")], ids=str
+)
+def test_arviz_finds_each_rows_log_likelihood_in_pyros_own_run(estimator):
+    X = blobs(20, 3)[0]
+    model = estimator.set_params(random_state=0).fit(X).to_pyro(X)[0]
+    with isolated(0):
+        chain = MCMC(NUTS(model.summed, max_tree_depth=2), 4, 2, disable_progbar=True)
+        chain.run()
+        found = _arviz().from_pyro(chain).log_likelihood["x"].values
+    last = {name: draws[-1] for name, draws in chain.get_samples().items()}
+    expected = poutine.trace(poutine.condition(model.summed, last)).get_trace().nodes["x"]["fn"].log_factor
+    np.testing.assert_allclose(found[0, -1].ravel(), expected.ravel())
+    assert found[0, -1].size == 20

@@ -18,8 +18,9 @@ from mixzoo.diagnostics.comparing.samplers import Effort
 from mixzoo.diagnostics.comparing.table import Findings, compare_methods
 from mixzoo.diagnostics.comparing.text import table_as_text
 from mixzoo.diagnostics.evidence.estimates import Evidence
-from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator, draw_seed
+from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator
 from mixzoo.estimators.functions.guides import prepare, refuse_data
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.mean_field import MeanField
 from mixzoo.guides.base import Guide
@@ -211,6 +212,10 @@ class _Compared(NamedTuple):
 def _compare_estimator(
     estimator: ZooEstimator, X: Any, y: Any, request: _Request, fit_options: dict[str, Any]
 ) -> _Compared:
+    if fit_options.get("sample_weight") is not None:
+        raise ValueError(
+            "compare takes no sample_weight, as a sampler draws for each copy of a row. Repeat the rows."
+        )
     fitted = clone(estimator)
     if fitted.random_state is None:
         fitted.set_params(random_state=request.random_state)

@@ -10,8 +10,9 @@ from mixzoo.diagnostics.evidence.annealing import annealed_evidence, not_below
 from mixzoo.diagnostics.evidence.bracket import Bracket, bracket
 from mixzoo.diagnostics.evidence.enumeration import exact_evidence
 from mixzoo.diagnostics.evidence.estimates import Evidence, distrust, importance_evidence
-from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator, draw_seed
+from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator
 from mixzoo.estimators.functions.guides import prepare, refuse_data
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count
 from mixzoo.estimators.mean_field import MeanField
 from mixzoo.guides.base import Guide
@@ -130,6 +131,10 @@ def _check_estimator(estimator: ZooEstimator, X: Any, function: str) -> None:
     if X is None:
         raise ValueError(f"With an estimator, pass its data too: {function}(estimator, X, y).")
     check_is_fitted(estimator)
+    if estimator.result_.row_facts.frequencies is not None:
+        raise ValueError(
+            f"{function} cannot follow a fit with sample_weight. Fit the table with its rows repeated."
+        )
     if estimator.why_no_elbo_:
         raise ValueError(f"This fit has no evidence to estimate: {estimator.why_no_elbo_}.")
 

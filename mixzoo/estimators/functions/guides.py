@@ -4,7 +4,7 @@ from copy import copy
 from typing import Any, NamedTuple
 
 from mixzoo.data.statistics import Statistics
-from mixzoo.estimators.base import draw_seed
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.mean_field import MeanField
 from mixzoo.guides.base import Guide
 from mixzoo.inference.ascent import Fit, Watch, ascend

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from sklearn.base import clone
 from sklearn.model_selection import KFold
-from sklearn.utils import _safe_indexing, indexable
 
 from mixzoo.data.labels import encode_labels
-from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator, draw_seed
+from mixzoo.data.tables import take_rows
+from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator
+from mixzoo.estimators.inputs.arguments import read_labelled_table
+from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count
+from mixzoo.runtime.jobs import in_parallel
 from mixzoo.runtime.progress import counted, show_progress, task
 
 CRITERIA = ("auto", "bound", "bic", "heldout")
@@ -80,7 +83,7 @@ def select(
         raise ValueError(
             f"n_components must list the numbers to try, such as range(2, 7); got {n_components!r}."
         )
-    seed = draw_seed(estimator.random_state)
+    seed, (X, y) = draw_seed(estimator.random_state), read_labelled_table(X, y)
     candidates = [
         clone(estimator).set_params(**{estimator.size_parameter: size, "random_state": seed})
         for size in sizes
@@ -88,9 +91,7 @@ def select(
 
     def each(description: str, function: Any, items: list[ZooEstimator]) -> list[Any]:
         with show_progress(progress), task(description, len(items)) as report:
-            return list(
-                counted(Parallel(n_jobs, return_as="generator")(map(delayed(function), items)), report)
-            )
+            return list(counted(in_parallel(map(delayed(function), items), n_jobs), report))
 
     fits = each("Fitting each size", lambda candidate: candidate.fit(X, y), candidates)
     available = {
@@ -120,11 +121,8 @@ def select(
 
 def _held_out(fitted: ZooEstimator, X: Any, y: Any, folds: int, seed: int) -> tuple[float, float]:
     """The mean log density of each row under a fit to the other folds, and its standard error."""
-    labels = encode_labels(y, len(fitted.labels_))[1]
-    (X,) = indexable(X)
-    scores = np.empty(len(labels))
+    codes = encode_labels(y, len(fitted.labels_))[1]
+    labels, scores = np.where(codes < 0, np.nan, codes), np.empty(len(codes))
     for train, test in KFold(folds, shuffle=True, random_state=seed).split(labels):
-        scores[test] = (
-            clone(fitted).fit(_safe_indexing(X, train), labels[train]).score_samples(_safe_indexing(X, test))
-        )
+        scores[test] = clone(fitted).fit(take_rows(X, train), labels[train]).score_samples(take_rows(X, test))
     return float(scores.mean()), float(scores.std(ddof=1) / np.sqrt(len(scores)))

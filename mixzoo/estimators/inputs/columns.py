@@ -5,12 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 
-from mixzoo.data.columns import Columns, as_frame
+from mixzoo.data.columns import Columns
+from mixzoo.data.tables import as_frame, is_frame, is_lazy
 from mixzoo.estimators.inputs.validation import check_choice
 from mixzoo.guides.emissions import Emission
 
 KINDS = ("auto", "gaussian", "student", "noise", "categorical", "multinomial", "poisson", "negative_binomial")
+
+# A column of text with more whole numbers than this among its values is taken for numbers, not for grades.
+MOST_NUMERALS = 12
+# With more levels than this, most of them must recur.
+MOST_RARE_LEVELS = 5
 
 
 class Emissions(NamedTuple):
@@ -24,18 +31,24 @@ class Emissions(NamedTuple):
 def read_columns(X: Any, emission: Any) -> Emissions:
     """The emission of each column.
 
-    A column of pandas' category dtype is categorical, unless ``emission`` names it.
+    A column of text or of pandas' category dtype is categorical, unless ``emission`` names it. So is one of truth
+    values, unless ``emission`` is one kind for all columns.
     """
-    lazy = hasattr(X, "dask")
-    X = X._meta if lazy and hasattr(X, "columns") else X
+    frame: Any = X._meta_nonempty if is_lazy(X) and is_frame(X) else X if is_frame(X) else None
     shape = X.shape if hasattr(X, "shape") else np.asarray(X, dtype=object).shape
     if len(shape) != 2:
         return Emissions(Columns([], {}), {}, False)  # Validation of X says what is wrong.
-    frame = X if isinstance(X, pd.DataFrame) else None
     default, given = _parse(emission, list(range(shape[1]) if frame is None else frame.columns))
+    texts = []
     for position, dtype in enumerate([] if frame is None else frame.dtypes):
-        if isinstance(dtype, pd.CategoricalDtype):
-            given.setdefault(position, "categorical")
+        if position in given or (is_numeric_dtype(dtype) and not is_bool_dtype(dtype)):
+            continue
+        content = infer_dtype(frame.iloc[:, position], skipna=True)
+        if content == "string":
+            texts.append(position)
+        is_flag = content == "boolean" and (default == "auto" or isinstance(emission, Mapping))
+        if content in ("categorical", "string") or is_flag:
+            given[position] = "categorical"
 
     kinds: list[str] = []
     custom: dict[str, Emission] = {}
@@ -58,10 +71,10 @@ def read_columns(X: Any, emission: Any) -> Emissions:
     kinds = ["gaussian" if kind in ("auto", "student", "noise") else kind for kind in kinds]
 
     categorical = [position for position, kind in enumerate(kinds) if kind == "categorical"]
-    if categorical and lazy:
-        raise ValueError("Categorical columns need a table in memory; this one is a Dask collection.")
-    table = as_frame(X) if categorical else pd.DataFrame()
-    categories = {position: _levels(table.iloc[:, position]) for position in categorical}
+    counts = _count_levels(X, categorical)
+    for position in texts:
+        _check_text(counts[position])
+    categories = {position: _levels(each) for position, each in counts.items()}
     return Emissions(Columns(kinds, categories), custom, heavy_tails, noise, is_open)
 
 
@@ -92,10 +105,48 @@ def position_of(setting: str, key: Any, names: list[Any]) -> int:
     raise ValueError(f"{setting} names the column {key!r}, which X does not have.")
 
 
-def _levels(cells: pd.Series) -> list[Any]:
-    levels = pd.Series(cells.dropna().unique()).tolist()
+def _count_levels(X: Any, positions: list[int]) -> dict[int, pd.Series]:
+    """How often each value occurs in these columns. Each Series has its column's name."""
+    if not positions:
+        return {}
+    if not is_lazy(X):
+        table = as_frame(X)
+        counts = [table.iloc[:, position].value_counts(sort=False) for position in positions]
+    else:
+        import dask
+        import dask.dataframe
+
+        table = X if is_frame(X) else dask.dataframe.from_dask_array(X)
+        counts = dask.compute(*(table.iloc[:, position].value_counts(sort=False) for position in positions))
+    return {at: each[each > 0].rename(table.columns[at]) for at, each in zip(positions, counts, strict=True)}
+
+
+def _check_text(counts: pd.Series) -> None:
+    """Refuse text that would make poor categories, since nobody asked for them."""
+    name = counts.name
+    numbers = pd.to_numeric(pd.Series(counts.index, dtype=object), errors="coerce")
+    advice = "If it does hold categories, give it pandas' category dtype."
+    if (
+        numbers.notna().sum() > max(len(counts) / 2, MOST_NUMERALS)
+        or (numbers % 1 > 0).sum() > len(counts) / 2
+    ):
+        words = counts.index[numbers.isna().to_numpy()].tolist()
+        beside = f", beside {words[0]!r}" if words else ""
+        raise ValueError(
+            f"Column {name!r} of X is not numeric: it holds numbers as text{beside}. Convert it with "
+            f"pandas.to_numeric. {advice}"
+        )
+    if len(counts) > max(counts.sum() / 2, MOST_RARE_LEVELS):
+        raise ValueError(
+            f"Column {name!r} of X is not numeric, and has {len(counts)} different texts in {counts.sum()} cells, as "
+            f"IDs do. Drop it, or make it the index. {advice}"
+        )
+
+
+def _levels(counts: pd.Series) -> list[Any]:
+    levels = counts.index.tolist()
     if any(level in (np.inf, -np.inf) for level in levels):
         raise ValueError(
-            f"Column {cells.name!r} of X has an infinite value (inf). Write NaN for a missing cell."
+            f"Column {counts.name!r} of X has an infinite value (inf). Write NaN for a missing cell."
         )
     return sorted(levels, key=lambda level: (isinstance(level, str), level))

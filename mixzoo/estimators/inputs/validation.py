@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from copy import copy
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,6 +15,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mixzoo.data.header import Header
 from mixzoo.data.labels import encode_labels
+from mixzoo.data.sparse import frame_to_matrix, is_sparse_frame
+from mixzoo.data.tables import as_table, is_frame, is_lazy
 from mixzoo.runtime.memory import check_memory
 
 _INFINITE = "an infinite value (inf)", "Write NaN for a missing cell."
@@ -37,21 +40,32 @@ def check_features(estimator: BaseEstimator, X: Any, *, allow_missing: bool = Tr
     X must have the features that the estimator was fitted to.
     """
     check_is_fitted(estimator)
-    return _check(estimator, X, reset=False, allow_missing=allow_missing)
+    return _check(
+        estimator, in_fitted_order(estimator, as_table(X)), reset=False, allow_missing=allow_missing
+    )
+
+
+def in_fitted_order(estimator: Any, X: Any) -> Any:
+    """A DataFrame with its columns in the order of the fit. Other names than the fit's are an error."""
+    if not is_frame(X) or not hasattr(estimator, "feature_names_in_"):
+        return X
+    fitted, given = list(estimator.feature_names_in_), list(X.columns)
+    if given == fitted or not all(isinstance(name, str) for name in given):
+        return X
+    if sorted(given) == sorted(fitted):
+        return X[fitted]
+    validate_data(estimator, X._meta if is_lazy(X) else X, reset=False, skip_check_array=True)
+    return X
 
 
 def _check(estimator: BaseEstimator, X: Any, *, reset: bool, allow_missing: bool) -> np.ndarray:
-    if hasattr(X, "dask"):
-        return (
-            _check_lazy(estimator, X, reset=reset)
-            if allow_missing
-            else _check(estimator, X.compute(), reset=reset, allow_missing=False)
-        )
-    if hasattr(X, "detach"):
-        X = X.detach().cpu().to_dense().double().numpy()
+    if is_lazy(X):
+        X = _check_lazy(estimator, X, reset=reset)
+        return X if allow_missing else _complete(estimator, X.compute())
+    if is_sparse_frame(X):
+        X = pd.DataFrame(_dense(frame_to_matrix(X)), columns=X.columns, copy=False)
     if sparse.issparse(X):
-        check_memory(math.prod(X.shape), "The dense form of X", "Keep fewer features, or pass a Dask array.")
-        X = X.toarray()
+        X = _dense(X)
     if isinstance(X, pd.DataFrame):
         X = _numeric_frame(X)
     if isinstance(X, np.memmap) and X.ndim == 2 and X.dtype.kind in "fiu":
@@ -64,24 +78,41 @@ def _check(estimator: BaseEstimator, X: Any, *, reset: bool, allow_missing: bool
         values = np.where(np.ma.getmaskarray(X), np.nan, values)
     if np.isinf([np.fmin.reduce(values, None), np.fmax.reduce(values, None)]).any():
         _refuse(estimator, np.isinf(values), *_INFINITE)
-    if not allow_missing:
-        advice = f"{type(estimator).__name__} needs complete rows."
-        _refuse(estimator, np.isnan(values), "a missing value (NaN)", advice)
-    return values if allow_missing else np.asarray(values, dtype=np.float64)
+    return values if allow_missing else _complete(estimator, values)
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    check_memory(math.prod(matrix.shape), "The dense form of X", "Keep fewer features, or pass a Dask array.")
+    return matrix.toarray()
+
+
+def _complete(estimator: BaseEstimator, values: np.ndarray) -> np.ndarray:
+    advice = f"{type(estimator).__name__} needs complete rows."
+    _refuse(estimator, np.isnan(values), "a missing value (NaN)", advice)
+    return np.ascontiguousarray(values, dtype=np.float64)
 
 
 def _check_lazy(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
-    """A Dask array or DataFrame as a Dask array of whole rows, in blocks of known sizes."""
-    if hasattr(X, "columns"):
+    """A Dask array or DataFrame as a Dask array of whole rows, in plain blocks of known sizes."""
+    if is_frame(X):
         example = _numeric_frame(X._meta_nonempty).astype(np.float64)
         X = X.astype(np.float64).to_dask_array(lengths=True)
     else:
         X = X.compute_chunk_sizes() if np.isnan(X.shape).any() else X
         example = np.zeros((min(X.shape[0], 1), *X.shape[1:]), X.dtype)
     validate_data(estimator, example, reset=reset, ensure_all_finite=False)
+    dtype = np.float32 if X.dtype == np.float32 else np.float64
+    X = X.map_blocks(partial(_plain_block, dtype), meta=np.empty((0, 0), dtype))
     X = X.rechunk({0: tuple(filter(None, X.chunks[0])), 1: -1})
     _refuse(estimator, np.isinf(X), *_INFINITE)
     return X
+
+
+def _plain_block(dtype: type, block: Any) -> np.ndarray:
+    """A masked block with NaN in its masked cells, and a sparse one made dense."""
+    if isinstance(block, np.ma.MaskedArray):
+        return np.ma.filled(block.astype(dtype), np.nan)
+    return np.asarray(block.todense() if hasattr(block, "todense") else block, dtype=dtype)
 
 
 def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
@@ -90,7 +121,8 @@ def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
             continue
         if not pd.api.types.is_object_dtype(dtype) or any(isinstance(cell, str) for cell in frame[name]):
             raise ValueError(
-                f"Column {name!r} of X is not numeric. Drop it, or pass it as y if it holds labels."
+                f"Column {name!r} of X is not numeric. Drop it, or pass it as y if it holds labels. BayesianMixture "
+                "alone takes categories, as a column that is all text or has pandas' category dtype."
             )
     if any(pd.api.types.is_object_dtype(dtype) for dtype in frame.dtypes):
         return frame.where(frame.notna(), np.nan)

@@ -68,7 +68,7 @@ def with_births(fit: Fit[MixtureGuide], rows: Rows, sampled: np.ndarray, room: i
         0,
     )
     while failures < BIRTH_SEEDS and len(worst) >= LEAST_BIRTH and membership.shape[1] < room:
-        near = _tightest_group(points)
+        near = tightest_group(points)
         proposal = torch.cat([membership, membership.new_zeros((len(some), 1))], 1)
         proposal[worst[near]] = 0
         proposal[worst[near], -1] = 1
@@ -106,7 +106,7 @@ def _trial(
     return ascend_in_stages(family, Fit(guide, sweep(guide)), None, BIRTH_STAGES)
 
 
-def _tightest_group(points: Tensor) -> np.ndarray:
+def tightest_group(points: Tensor) -> np.ndarray:
     """The group of points that lies closest together, relative to its distance from the table's centre."""
     distances = torch.cdist(points, points)
     radius = distances.kthvalue(LEAST_BIRTH, 1).values

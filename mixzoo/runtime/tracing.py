@@ -1,0 +1,30 @@
+"""TorchScript, which torch has deprecated. Without it everything still runs, and gradients are slower."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+
+_NEEDED = ("trace", "freeze", "optimized_execution", "is_tracing")
+
+
+def has_torchscript() -> bool:
+    return all(hasattr(getattr(torch, "jit", None), name) for name in _NEEDED)
+
+
+def frozen(graph: torch.nn.Module, example: torch.Tensor) -> Callable[..., Any]:
+    """The graph in a form that runs without Python."""
+    if not has_torchscript():
+        return graph
+    return torch.jit.freeze(torch.jit.trace(graph, example, check_trace=False).eval())
+
+
+def without_optimiser() -> AbstractContextManager[Any]:
+    """TorchScript's optimiser takes longer over a graph than it ever saves."""
+    return torch.jit.optimized_execution(False) if has_torchscript() else nullcontext()
+
+
+def is_tracing() -> bool:
+    """Whether a graph is being recorded, so that a branch on a tensor's values would be fixed in it."""
+    return has_torchscript() and torch.jit.is_tracing()
