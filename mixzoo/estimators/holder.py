@@ -35,6 +35,7 @@ class ResultHolder(ClusterMixin, BaseEstimator, ABC, Generic[R]):
     warm_start: bool = False
 
     result_: R
+    settings_: dict[str, Any]  # the parameters at the time of the fit
     n_features_in_: int
     classes_: np.ndarray
     labels_: np.ndarray
@@ -61,7 +62,7 @@ class ResultHolder(ClusterMixin, BaseEstimator, ABC, Generic[R]):
         attributes = self._attributes(result)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        self.result_, self._fitted_settings = result, self.get_params(deep=False)
+        self.result_, self.settings_ = result, self.get_params(deep=False)
         for name, value in attributes.items():
             setattr(self, name, value)
         return self
@@ -73,7 +74,7 @@ class ResultHolder(ClusterMixin, BaseEstimator, ABC, Generic[R]):
         if not self.warm_start or not self.__sklearn_is_fitted__():
             return False
         for name, value in self.get_params(deep=False).items():
-            if name not in _OF_THE_RUN and not _are_equal(value, self._fitted_settings[name]):
+            if name not in _OF_THE_RUN and not _are_equal(value, self.settings_[name]):
                 raise ValueError(
                     f"warm_start goes on with the earlier model, but {name} has changed since. "
                     "Set warm_start=False to fit afresh."

@@ -193,7 +193,7 @@ def test_classes_come_first_and_a_hidden_cluster_after(Estimator):
     assert_array_equal(model.membership_, np.eye(3)[model.labels_])
     assert model.converged_
     assert model.elbo_ is None
-    for name in vars(model).keys() - model.get_params().keys() - {"result_"}:
+    for name in vars(model).keys() - model.get_params().keys() - {"result_", "settings_"}:
         assert name.endswith("_")
         assert isinstance(getattr(model, name), np.ndarray | int | float | None)
 

@@ -133,7 +133,10 @@ def test_a_warm_start_goes_on_where_the_last_fit_stopped(estimator):
 @each_estimator
 def test_seeds_follow_numpy(estimator):
     def fit(random_state=None):
-        return clone(estimator).set_params(random_state=random_state).fit(X).result_.seed
+        fitted = clone(estimator).set_params(random_state=random_state, n_init=1).fit(noise)
+        return getattr(fitted.result_, "seed", None) or fitted.objective_history_[0]
+
+    noise = np.random.default_rng(0).random((60, 2))
 
     state, seeds = np.random.get_state(), []  # noqa: NPY002
     for seed in (1, 1, 2):
