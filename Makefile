@@ -37,6 +37,7 @@ notebooks: $(INSTALLED)
 bench: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.tables
 	$(BIN)/python -m benchmarks.svi
 	$(BIN)/python -m benchmarks.derived
 	$(BIN)/python -m benchmarks.scale

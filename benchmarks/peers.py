@@ -68,3 +68,26 @@ def torchgmm(X: np.ndarray, start: np.ndarray, dtype: torch.dtype) -> Callable[[
         return model.fit(data).model_.means.numpy()
 
     return fit
+
+
+def stepmix(X: np.ndarray, start: np.ndarray, n_levels: int) -> Callable[[int], np.ndarray]:
+    """Latent classes. It returns the probabilities (classes, features, levels) in place of means."""
+    from stepmix.stepmix import StepMix
+
+    class Started(StepMix):
+        def _initialize_parameters(self, X: np.ndarray, random_state: Any) -> None:
+            self.log_resp_, self.weights_ = np.log(start.clip(1e-15)), start.mean(0)
+            self._initialize_parameters_measurement(X, random_state)
+            self._mm.m_step(X, start)
+
+    def fit(iterations: int) -> np.ndarray:
+        kind = "binary" if n_levels == 2 else "categorical"
+        model = Started(start.shape[1], measurement=kind, max_iter=iterations, abs_tol=0, progress_bar=0)
+        chances = model.fit(X).get_parameters()["measurement"]["pis"]
+        return (
+            np.stack([1 - chances, chances], -1)
+            if n_levels == 2
+            else chances.reshape(len(chances), -1, n_levels)
+        )
+
+    return fit

@@ -15,23 +15,25 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn import mixture
-from sklearn.base import clone
 
 from benchmarks import broadcast, peers
-from benchmarks.protocol import datasets, split
-from benchmarks.timing import Timed, in_turns, overlapping, per_iteration, report, timed
+from benchmarks.protocol import datasets
+from benchmarks.timing import (
+    HEADER,
+    Timed,
+    in_turns,
+    iterations_of,
+    overlapping,
+    per_iteration,
+    report,
+    timed,
+)
 from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC
 from mixzoo.datasets import make_subspace_clusters
 from mixzoo.inference.sweep import sweep
 
 # Floating-point operations for each cell and component, counted from the kernels. An exp or a log is about 24.
 OPERATIONS = {"mean field": 38, "marginalized": 85, "SeSProC": 41}
-
-
-def iterations_of(estimator: Any, X: np.ndarray, y: Any = None) -> Callable[[int], Any]:
-    return lambda iterations: (
-        clone(estimator).set_params(max_iter=iterations, tol=0, random_state=0).fit(X, y)
-    )
 
 
 @cache
@@ -46,10 +48,10 @@ def _share(operations: int, seconds: float) -> str:
 
 
 def gaussians(apart: bool = False) -> None:
-    for n_rows, size, kind, target in (
-        (200_000, 16, "full", 15),
-        (50_000, 64, "full", 5),
-        (200_000, 16, "diag", 8),
+    for n_rows, size, kind in (
+        (200_000, 16, "full"),
+        (50_000, 64, "full"),
+        (200_000, 16, "diag"),
     ):
         X, clusters = overlapping(n_rows, size, 20, 20.0 if apart else 5.0)
         start, work, main = (
@@ -77,7 +79,6 @@ def gaussians(apart: bool = False) -> None:
             ours.seconds,
             "scikit-learn",
             theirs.seconds,
-            f">= {target}",
             "clusters far apart" if apart else share,
         )
         if main:
@@ -113,15 +114,14 @@ def report_more(work: str, times: dict[str, Timed]) -> None:
     em, vb = times["EM"], times["VB"]
     for peer, tolerance in (("pomegranate", 1e-3), ("torchgmm", 0.1)):
         np.testing.assert_allclose(em.result.means_, times[peer].result, atol=tolerance)
-        report(f"EM, {work}", em.seconds, f"{peer}, float32", times[peer].seconds, ">= 6")
+        report(f"EM, {work}", em.seconds, f"{peer}, float32", times[peer].seconds)
     np.testing.assert_allclose(vb.result.means_, times["their VB"].result, atol=1e-8)
-    report(f"VB, {work}", vb.seconds, "scikit-learn", times["their VB"].seconds, ">= 15")
+    report(f"VB, {work}", vb.seconds, "scikit-learn", times["their VB"].seconds)
     report(
         f"VB, {work}",
         vb.seconds,
         "the faster peer's EM",
         min(times["pomegranate"].seconds, times["torchgmm"].seconds),
-        ">= 6",
     )
     for potential in ("kl", "potts"):
         report(
@@ -129,7 +129,6 @@ def report_more(work: str, times: dict[str, Timed]) -> None:
             times[potential].seconds,
             "no labels",
             vb.seconds,
-            ">= 0.667",
         )
 
 
@@ -145,24 +144,7 @@ def small() -> None:
         ):
             times = in_turns({each: partial(iterations_of(each, X), 20) for each in (estimator, rival)}, 41)
             work = f"{label}, a whole fit of 20 iterations on {name}"
-            report(work, times[estimator].seconds, "scikit-learn", times[rival].seconds, ">= 1")
-
-
-def defaults() -> None:
-    for (name, X, truth), limit in zip(datasets(("wine", "digits")), (2, 20), strict=True):
-        fits = iter(
-            [
-                partial(BayesianMixture(random_state=seed).fit, X, split(truth, 0.2, seed, False)[0])
-                for seed in range(3)
-            ]
-        )
-        report(
-            f"default fit on {name}, 20% labelled",
-            timed(lambda fits=fits: next(fits)()).seconds,
-            "the limit",
-            limit,
-            ">= 1",
-        )
+            report(work, times[estimator].seconds, "scikit-learn", times[rival].seconds)
 
 
 def repeated(function: Callable[..., Any], *arguments: Any) -> Callable[[int], Any]:
@@ -184,14 +166,13 @@ def lpd() -> None:
         ours.seconds,
         "broadcast numpy",
         theirs.seconds,
-        ">= 20",
         _cell_rate("mean field", X.size * 8, ours.seconds),
     )
     moved = np.ones(X.size * 8)
     bandwidth = timed(lambda: np.negative(moved, out=moved), 5).seconds
     note = _cell_rate("marginalized", X.size * 8, marginalized.seconds)
     note += f"; rewriting its responsibilities alone takes one core {1e3 * bandwidth:.0f} ms"
-    report("LPD marginalized", marginalized.seconds, "mean field", ours.seconds, ">= 0.333", note)
+    report("LPD marginalized", marginalized.seconds, "mean field", ours.seconds, note)
 
 
 def _cell_rate(sweep_name: str, cells: int, seconds: float) -> str:
@@ -221,7 +202,6 @@ def sesproc() -> None:
         ours.seconds,
         "broadcast numpy",
         theirs.seconds,
-        ">= 15",
         _cell_rate("SeSProC", X.size * 8, ours.seconds),
     )
 
@@ -236,15 +216,13 @@ def cold_start() -> None:
             check=True,
         )
         cold, warm = timed(run, 1).seconds, timed(run, 1).seconds
-    report("a new process fits iris, kernels cached", warm, "not yet cached", cold, "")
+    report("a new process fits iris, kernels cached", warm, "not yet cached", cold)
 
 
-SECTIONS = {
-    section.__name__: section for section in (gaussians, separated, small, defaults, lpd, sesproc, cold_start)
-}
+SECTIONS = {section.__name__: section for section in (gaussians, separated, small, lpd, sesproc, cold_start)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print("| Work | mixzoo, ms | Against | ms | Ratio | Target | Note |\n" + "| --- " * 7 + "|")
+    print(HEADER)
     for name in sys.argv[1:] or SECTIONS:
         SECTIONS[name]()

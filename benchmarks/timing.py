@@ -7,8 +7,10 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.base import clone
 
 REPEATS = 3
+HEADER = "| Work | mixzoo, ms | Against | ms | Ratio | Note |\n" + "| --- " * 6 + "|"
 
 
 class Timed(NamedTuple):
@@ -60,8 +62,17 @@ def overlapping(
     return centers[clusters] + rng.normal(size=(n_rows, n_features)), clusters
 
 
-def report(work: str, ours: float, rival: str, theirs: float, target: str, note: str = "") -> None:
+def iterations_of(estimator: Any, X: Any, y: Any = None, method: str = "fit") -> Callable[[int], Any]:
+    """A function that fits a copy of the estimator for exactly so many iterations."""
+
+    def fit(iterations: int) -> Any:
+        return getattr(clone(estimator).set_params(max_iter=iterations, tol=0, random_state=0), method)(X, y)
+
+    return fit
+
+
+def report(work: str, ours: float, rival: str, theirs: float, note: str = "") -> None:
     print(
-        f"| {work} | {1e3 * ours:,.1f} | {rival} | {1e3 * theirs:,.1f} | {theirs / ours:.3g} | {target} | {note} |",
+        f"| {work} | {1e3 * ours:,.1f} | {rival} | {1e3 * theirs:,.1f} | {theirs / ours:.3g} | {note} |",
         flush=True,
     )

@@ -12,6 +12,7 @@ from mixzoo.cli.models import Modelling, Size
 from mixzoo.cli.options import Data, Reading, grouped
 from mixzoo.cli.output import Output, Writer
 from mixzoo.cli.terminal import show_csv, tell
+from mixzoo.runtime.progress import busy, show_progress
 
 if TYPE_CHECKING:
     from mixzoo.io import Table
@@ -76,8 +77,10 @@ def fit(
         }
     if write_h5ad:
         whole[ANNOTATED] = partial(_write_annotated, estimator, Path(data).expanduser())
-    report = fit_report(shown, table, title=Path(data).name, warnings=context.obj)
-    output.write(fit_writers(shown, table, report, data, context.obj) | whole)
+    with busy("Drawing the report"):
+        report = fit_report(shown, table, title=Path(data).name, warnings=context.obj)
+        writers = fit_writers(shown, table, report, data, context.obj)
+    output.write(writers | whole)
 
 
 def _check_annotation(data: str, output: Output, reading: Reading) -> None:
@@ -97,11 +100,10 @@ def _write_annotated(estimator: Any, source: Path, path: Path) -> None:
 
 
 def _fitted(estimator: Any, table: Any) -> Any:
-    from mixzoo.io.results import describe_accuracy
-    from mixzoo.report.pages import describe_clusters
-    from mixzoo.runtime.progress import show_progress
+    with show_progress(), busy("Working"):
+        from mixzoo.io.results import describe_accuracy
+        from mixzoo.report.pages import describe_clusters
 
-    with show_progress():
         estimator.fit(table.features, table.labels)
     tell(describe_clusters(estimator))
     if accuracy := describe_accuracy(estimator):

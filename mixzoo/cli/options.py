@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from mixzoo.cli.terminal import tell
+from mixzoo.runtime.progress import busy
 
 if TYPE_CHECKING:
     from mixzoo.io import Table
@@ -88,8 +89,10 @@ class Reading:
     skip_rows: Annotated[int, Option(min=0, help="Rows to skip above the table.")] = 0
 
     def read(self, source: str, features: list[str] | None = None) -> "Table":
-        from mixzoo.io import read_table
+        with busy("Reading"):
+            from mixzoo.io import read_table
 
-        table = read_table(source, **asdict(self), features=features)
-        tell(f"Read {source}: {table.describe()}")
+            table = read_table(source, **asdict(self), features=features, sparse=True)
+            description = table.describe()
+        tell(f"Read {source}: {description}")
         return table

@@ -9,6 +9,7 @@ from typing import Annotated
 from typer import Option
 
 from mixzoo.cli.terminal import tell
+from mixzoo.runtime.progress import busy
 
 Force = Annotated[bool, Option("--force", help="Replace results that are already there.")]
 Writer = Callable[[Path], object]
@@ -51,5 +52,6 @@ class Output:
         assert self.out is not None
         folder = self.out.expanduser()
         folder.mkdir(parents=True, exist_ok=True)
-        replace_together(folder, writers)
+        with busy("Writing the results"):
+            replace_together(folder, writers)
         tell(f"Wrote {', '.join(str(folder / name) for name in writers)}")

@@ -12,6 +12,7 @@ import mixzoo
 from mixzoo.cli.options import Data, Reading, grouped
 from mixzoo.cli.output import Force, Output
 from mixzoo.cli.terminal import show_csv
+from mixzoo.runtime.progress import busy
 
 if TYPE_CHECKING:
     from mixzoo.io import Table
@@ -36,12 +37,15 @@ def predict(
     output.check([out.name] if out else [], model, data, reading.labels_file)
     if model.is_dir():
         raise IsADirectoryError(f"{model} is a folder. Name the file, such as {model / 'model.mixzoo'}.")
-    estimator = mixzoo.load(model)
+    with busy("Loading the model"):
+        estimator = mixzoo.load(model)
 
     from mixzoo.io.results import predictions, to_csv, write_csv
 
     read = _read_by_name if hasattr(estimator, "feature_names_in_") else _read_by_position
-    result = predictions(estimator, read(estimator, data, reading))
+    table = read(estimator, data, reading)
+    with busy("Predicting"):
+        result = predictions(estimator, table)
     if out is None:
         show_csv(to_csv(result))
     else:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
+from mixzoo.data.sparse import place_of
 from mixzoo.data.tables import as_frame, is_frame, is_lazy
 
 COUNT_KINDS = ("poisson", "multinomial", "negative_binomial")
@@ -37,12 +38,15 @@ class Columns:
             )
         frame = as_frame(X).copy()
         for position, levels in self.categories.items():
-            cells = frame.iloc[:, position].astype(object)
-            codes = pd.Index(levels, dtype=object).get_indexer(cells)
-            if len(unseen := cells[(codes < 0) & cells.notna()].unique()):
-                message = f"Column {cells.name!r} has new categories, taken as missing: {list(unseen[:5])}."
+            which, distinct = pd.factorize(frame.iloc[:, position])
+            codes = pd.Index(levels, dtype=object).get_indexer(distinct.astype(object))
+            if unseen := distinct[codes < 0].tolist():
+                message = (
+                    f"Column {frame.columns[position]!r} has new categories, taken as missing: {unseen[:5]}."
+                )
                 warnings.warn(message, stacklevel=4)
-            frame.isetitem(position, np.where(codes < 0, np.nan, codes))
+            # The last entry serves the -1 with which pandas marks a missing cell.
+            frame.isetitem(position, np.append(np.where(codes < 0, np.nan, codes), np.nan)[which])
         return frame.infer_objects()
 
     def decode(self, values: np.ndarray, names: Sequence[Any]) -> Any:
@@ -65,14 +69,25 @@ class Columns:
         """The columns that ``means_`` describes: real-valued ones, and counts with size factors."""
         return np.flatnonzero([kind in ("gaussian", "negative_binomial") for kind in self.kinds])
 
-    def check_counts(self, values: np.ndarray, names: Sequence[str]) -> None:
-        if any(kind in COUNT_KINDS for kind in self.kinds):
-            list(map_chunks(partial(self._check_counts, names), Rows.unlabelled(values), values.shape[1]))
+    @property
+    def are_one_kind_of_count(self) -> bool:
+        return len(set(self.kinds)) == 1 and self.kinds[0] in COUNT_KINDS
 
-    def _check_counts(self, names: Sequence[str], rows: Rows) -> None:
-        for kind in COUNT_KINDS:
-            columns = self.where(kind)
-            counts = rows.values[:, columns]
+    def check_counts(self, values: Any, names: Sequence[str]) -> None:
+        if by_kind := {kind: self.where(kind) for kind in COUNT_KINDS if kind in self.kinds}:
+            rows = Rows.unlabelled(values)
+            list(map_chunks(partial(self._check_counts, names, by_kind), rows, rows.cells_per_row))
+
+    @staticmethod
+    def _check_counts(names: Sequence[str], by_kind: dict[str, np.ndarray], rows: Rows) -> None:
+        if rows.is_sparse:
+            wrong = np.flatnonzero((rows.values.data < 0) | (rows.values.data != rows.values.data.round()))
+            if not len(wrong):
+                return
+            row = place_of(rows.values, wrong[0])[0]
+            rows = rows.chunk(row, row + 1)
+        for kind, columns in by_kind.items():
+            counts = rows.dense[:, columns]
             missing = np.isnan(counts)
             for row, column in np.argwhere(~missing & ((counts < 0) | (counts != counts.round())))[:1]:
                 raise ValueError(

@@ -1,12 +1,15 @@
 """Principal components, which stand in for the Gaussian columns of a wide table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import torch
+from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
+from mixzoo.data.scaling import standard_units
+from mixzoo.data.sparse import principal_axes
 from mixzoo.data.units import Units
 
 # Keeps the density finite where the basis explains the rows wholly.
@@ -38,6 +41,18 @@ class Projection:
         spread = float(np.sqrt((lengths[:kept] ** 2).mean() / len(values))) or 1.0
         return cls(units, basis, spread, (left**2).sum(0) / np.maximum((~np.isnan(values)).sum(0), 1))
 
+    @classmethod
+    def fit_sparse(cls, matrix: sparse.csr_array, knee: np.ndarray | None, n_components: int) -> Self:
+        """All columns get one unit. In its own, a column that is seldom filled would be mostly noise."""
+        warped = replace(Units.identity(matrix.shape[1]), knee=knee).scale_stored(matrix)
+        own = standard_units(warped)
+        variances = np.where(own.center != 0, own.scale, 0.0) ** 2
+        unit = np.sqrt(variances.mean()) or 1.0
+        basis, along = principal_axes(warped / unit, n_components)
+        residual = np.maximum(variances / unit**2 - along @ basis**2, 0.0)
+        units = Units(own.center, np.full(matrix.shape[1], unit), knee)
+        return cls(units, basis, float(np.sqrt(along.mean())) or 1.0, residual)
+
     @property
     def noise(self) -> float:
         n_components, n_features = self.basis.shape
@@ -45,6 +60,10 @@ class Projection:
 
     def scores(self, values: np.ndarray) -> np.ndarray:
         """A row with gaps gets the scores that fit its observed cells best; one with none observed stays missing."""
+        if sparse.issparse(values):
+            return self.units.scale_stored(values) @ self.basis.T - self.basis @ (
+                self.units.center / self.units.scale
+            )
         standard = self.units.standardise(values)
         missing = np.isnan(standard)
         scores = np.where(missing, 0, standard) @ self.basis.T

@@ -7,8 +7,10 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
+from mixzoo.data.sparse import to_dense
 from mixzoo.data.units import Units
 
 
@@ -19,7 +21,9 @@ class Rows:
     The values are never copied whole: each chunk is standardised when it is used.
     """
 
-    values: np.ndarray  # (rows, features) in the units of the data, NaN where missing; may be mapped or lazy
+    # (rows, features) in the units of the data, NaN where missing. It is an array in memory, a mapped or a Dask array,
+    # or a CSR array, which has no missing cell.
+    values: Any
     labels: np.ndarray  # (rows,) index of each row's class, -1 where unlabelled
     units: Units
     n_classes: int = 0
@@ -33,9 +37,9 @@ class Rows:
         return cls(values, labels, Units.identity(values.shape[1]), int(labels.max()) + 1)
 
     @classmethod
-    def unlabelled(cls, values: np.ndarray) -> "Rows":
+    def unlabelled(cls, values: Any) -> "Rows":
         """Like `of`, for values of any size: nothing is converted or allocated."""
-        return cls(values, np.broadcast_to(-1, len(values)), Units.identity(values.shape[1]))
+        return cls(values, np.broadcast_to(-1, values.shape[0]), Units.identity(values.shape[1]))
 
     def __len__(self) -> int:
         return self.values.shape[0]
@@ -48,6 +52,20 @@ class Rows:
     def lazy(self) -> bool:
         """Whether the values are a Dask array."""
         return hasattr(self.values, "dask")
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.values, sparse.csr_array)
+
+    @property
+    def cells_per_row(self) -> int:
+        """The cells that are stored, on average."""
+        return 1 + self.values.nnz // len(self) if self.is_sparse else self.n_features
+
+    @property
+    def dense(self) -> np.ndarray:
+        """The values as an array in memory."""
+        return to_dense(self.values) if self.is_sparse else np.asarray(self.values)
 
     def __getstate__(self) -> dict[str, Any]:
         """A lazy table goes to a worker as its shape alone: each task brings its own block."""
@@ -77,41 +95,54 @@ class Rows:
 
     def take(self, index: np.ndarray) -> "Rows":
         """A new table of the chosen rows."""
-        return replace(self, values=np.asarray(self.values[index]), labels=self.labels[index], start=0)
+        values = self.values[index]
+        return replace(
+            self, values=values if self.is_sparse else np.asarray(values), labels=self.labels[index], start=0
+        )
 
     @cached_property
     def fingerprint(self) -> int:
         """A checksum of the labels and some of the rows. It names checkpoint files, and nothing else uses it."""
-        some = self.units.standardise(np.asarray(self.values[:: 1 + len(self) // 256])).round(4) + 0.0
+        some = (
+            self.units.standardise(self.take(np.arange(0, len(self), 1 + len(self) // 256)).dense).round(4)
+            + 0.0
+        )
         return zlib.crc32(np.nan_to_num(some).tobytes(), zlib.crc32(self.labels.tobytes()))
 
     @cached_property
     def complete(self) -> bool:
         """Whether no cell is missing."""
-        return not np.isnan(float(self.values.min()))
+        return self.is_sparse or not np.isnan(float(self.values.min()))
 
     @cached_property
     def observed(self) -> torch.BoolTensor:
         """Whether each cell is observed, shape (rows, features)."""
-        return cast(torch.BoolTensor, torch.from_numpy(~np.isnan(np.asarray(self.values))))
+        return cast(torch.BoolTensor, torch.from_numpy(~np.isnan(self.dense)))
+
+    @property
+    def n_observed(self) -> Tensor:
+        """The observed cells of each row, shape (rows,)."""
+        return torch.full((len(self),), self.n_features) if self.complete else self.observed.sum(1)
 
     @cached_property
     def censored(self) -> Tensor:
         """Whether each cell lies at or below its column's floor, shape (rows, features)."""
         floor = -np.inf if self.units.floor is None else self.units.floor
-        return torch.from_numpy(np.asarray(self.values) <= floor)
+        return torch.from_numpy(self.dense <= floor)
 
     @cached_property
     def x(self) -> Tensor:
         """The standardised cells with 0 in the missing ones, shape (rows, features)."""
-        return torch.from_numpy(self.units.standardise(np.asarray(self.values))).nan_to_num_(0.0)
+        return torch.from_numpy(self.units.standardise(self.dense)).nan_to_num_(0.0)
 
     @cached_property
     def log_jacobian(self) -> Tensor:
         """The term that turns a log density of ``x`` into one in the units of the data, shape (rows,)."""
+        if self.is_sparse and self.units.knee is None and self.units.floor is None:
+            return -self.units.log_scale.sum().expand(len(self))
         # A censored cell has a probability, which no change of units alters.
         exact = self.observed if self.units.floor is None else self.observed & ~self.censored
         by_scale = -(exact * self.units.log_scale).sum(-1)
         if self.units.knee is None:
             return by_scale
-        return by_scale + torch.from_numpy(self.units.log_warp_slope(np.asarray(self.values)))
+        return by_scale + torch.from_numpy(self.units.log_warp_slope(self.dense))

@@ -8,6 +8,7 @@ import numpy as np
 
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
+from mixzoo.data.sparse import place_of
 from mixzoo.data.units import Units
 
 FARTHEST = 1e100
@@ -17,9 +18,11 @@ REACH = 2.0
 FEW_ROWS = 20.0
 
 
-def standard_units(values: np.ndarray) -> Units:
+def standard_units(values: Any) -> Units:
     """Each feature's mean and standard deviation over its observed cells. A constant feature has scale 1."""
     rows = Rows.unlabelled(values)
+    if rows.is_sparse:
+        return _sparse_units(rows)
 
     def extremes(chunk: Rows) -> np.ndarray:
         values = np.asarray(chunk.values, dtype=np.float64)
@@ -40,6 +43,20 @@ def standard_units(values: np.ndarray) -> Units:
     count, total, square = reduce(np.add, map_chunks(moments, rows, 4 * rows.n_features))
     mean, mean_square = total / np.maximum(count, 1), square / np.maximum(count, 1)
     return Units(middle + reach * mean, np.where(varies, reach * np.sqrt(mean_square - mean**2), 1.0))
+
+
+def _sparse_units(rows: Rows) -> Units:
+    reach = max(float(rows.values.data.max(initial=0)), -float(rows.values.data.min(initial=0))) or 1.0
+
+    def moments(chunk: Rows) -> np.ndarray:
+        cells = chunk.values.data.astype(np.float64) / reach
+        return np.stack(
+            [np.bincount(chunk.values.indices, each, rows.n_features) for each in (cells, cells**2)]
+        )
+
+    mean, mean_square = reduce(np.add, map_chunks(moments, rows, rows.cells_per_row)) / len(rows)
+    variance = mean_square - mean**2
+    return Units(reach * mean, np.where(variance > 0, reach * np.sqrt(np.abs(variance)), 1.0))
 
 
 def wild_cells(values: np.ndarray) -> np.ndarray:
@@ -75,15 +92,23 @@ def check_reach(rows: Rows) -> None:
 
     def check(chunk: Rows) -> None:
         with np.errstate(over="ignore"):
-            beyond = np.abs(chunk.units.standardise(chunk.values)) > FARTHEST
-        if beyond.any():
-            row = chunk.start + int(beyond.any(1).argmax())
+            cells = (
+                chunk.units.scale_stored(chunk.values).data
+                if chunk.is_sparse
+                else chunk.units.standardise(chunk.values)
+            )
+        if (beyond := np.abs(cells) > FARTHEST).any():
+            row = chunk.start + (
+                place_of(chunk.values, int(beyond.argmax()))[0]
+                if chunk.is_sparse
+                else int(beyond.any(1).argmax())
+            )
             raise ValueError(
                 f"Row {row} of X lies more than {FARTHEST:g} standard deviations from the bulk of the data. "
                 "Check its units."
             )
 
-    list(map_chunks(check, rows, rows.n_features))
+    list(map_chunks(check, rows, rows.cells_per_row))
 
 
 def common_scale(units: Units, columns: Any = slice(None)) -> Units:

@@ -46,6 +46,11 @@ class Space:
             ["gaussian"] * size + [self.columns.kinds[position] for position in others], categories
         )
 
+    @property
+    def takes_sparse(self) -> bool:
+        """Whether a sparse table can be modelled without being made dense."""
+        return self.columns.are_one_kind_of_count or (self.projection is not None and not len(self._others))
+
     def names(self, names: list[str]) -> list[str]:
         if self.projection is None:
             return names
@@ -58,7 +63,11 @@ class Space:
             return replace(rows, units=self.units)
         gaussian, others = self._gaussian, self._others
 
+        is_sparse = rows.is_sparse
+
         def project(values: np.ndarray) -> np.ndarray:
+            if is_sparse:
+                return projection.scores(values)
             return np.hstack([projection.scores(values[:, gaussian]), values[:, others]])
 
         values: Any = rows.values
@@ -67,7 +76,7 @@ class Space:
                 project, chunks=(values.chunks[0], len(self.units.scale)), meta=np.empty((0, 0))
             )
         else:
-            values = join(map_chunks(lambda chunk: project(chunk.values), rows, rows.n_features), rows)
+            values = join(map_chunks(lambda chunk: project(chunk.values), rows, rows.cells_per_row), rows)
         return replace(rows, values=values, units=self.units)
 
     def log_remainder(self, values: np.ndarray) -> np.ndarray:
@@ -76,7 +85,7 @@ class Space:
         assert projection is not None
         return join(
             map_chunks(
-                lambda chunk: projection.log_residual_density(chunk.values[:, gaussian]),
+                lambda chunk: projection.log_residual_density(chunk.dense[:, gaussian]),
                 rows,
                 rows.n_features,
             ),

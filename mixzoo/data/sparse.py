@@ -1,11 +1,33 @@
 """Sparse matrices, and the DataFrames of sparse columns that give them names."""
 
+import math
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+
+from mixzoo.runtime.memory import check_memory
+
+# A smaller table is made dense (32 MB), which opens every model to it. So is one of few columns.
+MOST_DENSE_CELLS, MOST_DENSE_COLUMNS = 2**22, 200
+
+
+def is_worth_keeping_sparse(X: Any) -> bool:
+    """Whether X is a large, wide and mostly empty sparse matrix or frame of real numbers."""
+    if is_sparse_frame(X):
+        n_stored = sum(column.array.npoints for _, column in X.items())
+    elif sparse.issparse(X) and X.ndim == 2 and X.dtype.kind in "biuf":
+        n_stored = X.nnz
+    else:
+        return False
+    return math.prod(X.shape) > max(MOST_DENSE_CELLS, 2 * n_stored) and X.shape[1] > MOST_DENSE_COLUMNS
+
+
+def to_dense(matrix: Any) -> np.ndarray:
+    check_memory(math.prod(matrix.shape), "The dense form of X", "Keep fewer features, or pass a Dask array.")
+    return matrix.toarray()
 
 
 def compact_floats(values: np.ndarray) -> np.ndarray:
@@ -57,3 +79,40 @@ def count_missing(frame: pd.DataFrame) -> int:
     if is_sparse_frame(frame):
         return sum(int(np.isnan(column.array.sp_values).sum()) for _, column in frame.items())
     return int(frame.isna().to_numpy().sum())
+
+
+def as_rows_of_cells(X: Any) -> sparse.csr_array:
+    """A sparse matrix or frame in the form that the kernels trust: floats in order, with no cell stored twice."""
+    matrix = frame_to_matrix(X) if isinstance(X, pd.DataFrame) else sparse.csr_array(X)
+    matrix.check_format(full_check=True)
+    if matrix.dtype not in (np.float32, np.float64):
+        matrix = matrix.astype(np.float64)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def with_cells(matrix: sparse.csr_array, cells: np.ndarray) -> sparse.csr_array:
+    """The matrix with other values in its stored cells."""
+    return sparse.csr_array((cells, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def place_of(matrix: sparse.csr_array, cell: int) -> tuple[int, int]:
+    """The row and the column of a stored cell."""
+    return int(matrix.indptr.searchsorted(cell, "right")) - 1, int(matrix.indices[cell])
+
+
+def principal_axes(matrix: sparse.csr_array, n_axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the centred rows, shape (axes, features), and the variances along them. Nothing is made dense."""
+    from sklearn.utils.extmath import randomized_svd
+
+    # The centred rows' axes lie close to the span of the uncentred rows' and one more.
+    span = randomized_svd(matrix, min(n_axes + 1, *matrix.shape), random_state=0)[2]
+    scores = matrix @ span.T
+    _, lengths, turn = np.linalg.svd(scores - scores.mean(0), full_matrices=False)
+    kept = max(1, int((lengths[:n_axes] > 1e-8 * lengths[0]).sum()))
+    axes = turn[:kept] @ span
+    # A singular vector's sign is arbitrary, and would otherwise depend on the BLAS.
+    signs = np.sign(axes[np.arange(kept), np.abs(axes).argmax(1)])
+    return axes * signs[:, None], lengths[:kept] ** 2 / matrix.shape[0]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mixzoo.data.sparse import sparse_frame
+from mixzoo.data.sparse import frame_to_matrix, is_sparse_frame, sparse_frame, to_dense
 
 
 def is_lazy(X: Any) -> bool:
@@ -81,6 +81,13 @@ def as_frame(X: Any) -> pd.DataFrame:
     return pd.DataFrame(X.toarray() if sparse.issparse(X) else X)
 
 
+def without_sparse(X: Any) -> Any:
+    """A sparse matrix or frame made dense, and any other table as it is."""
+    if is_sparse_frame(X):
+        return pd.DataFrame(to_dense(frame_to_matrix(X)), X.index, X.columns, copy=False)
+    return to_dense(X) if sparse.issparse(X) else X
+
+
 def count_rows(X: Any) -> int:
     if is_lazy(X):
         return len(X) if is_frame(X) else len(_with_known_sizes(X))
@@ -92,6 +99,8 @@ def count_rows(X: Any) -> int:
 
 def take_rows(X: Any, positions: np.ndarray) -> Any:
     """These rows, in a table of the same kind. The positions must not fall."""
+    if is_sparse_frame(X):
+        return sparse_frame(frame_to_matrix(X)[positions], X.columns, X.index[positions])
     if isinstance(X, pd.DataFrame):
         return X.iloc[positions]
     if is_frame(X):

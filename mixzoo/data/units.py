@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
+
+from mixzoo.data.sparse import with_cells
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,14 @@ class Units:
         """The positions of the columns that have a knee."""
         return np.flatnonzero([] if self.knee is None else self.knee > 0)
 
+    @cached_property
+    def midpoints(self) -> np.ndarray:
+        """Between the neighbouring levels of each few-valued column, shape (columns, any). Spare ones are inf."""
+        midpoints = np.full((len(self.levels), max(map(len, self.levels.values())) - 1), np.inf)
+        for own, levels in zip(midpoints, self.levels.values(), strict=True):
+            own[: len(levels) - 1] = levels[:-1] / 2 + levels[1:] / 2
+        return midpoints
+
     def warp(self, values: np.ndarray) -> np.ndarray:
         """The cells (..., features) before they are centred and scaled."""
         if self.floor is None and not len(self.logged) and not self.levels:
@@ -60,6 +71,14 @@ class Units:
             nearest = np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, cells)
             warped[..., column] = np.where(np.isnan(cells), np.nan, nearest)
         return warped
+
+    def scale_stored(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """A sparse table warped and scaled, but not centred. It needs units without floors or levels."""
+        cells = matrix.data.astype(np.float64)
+        if self.knee is not None:
+            knee = self.knee[matrix.indices]
+            cells = np.where(knee > 0, np.arcsinh(cells / np.where(knee > 0, knee, 1.0)), cells)
+        return with_cells(matrix, cells / self.scale[matrix.indices])
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         return (self.warp(values) - self.center) / self.scale

@@ -199,9 +199,9 @@ class ZooEstimator(ResultHolder[Result]):
         """Fit, using the labels in y, and return ``labels_``."""
         return self.fit(X, y, **options).labels_
 
-    def _training_data(self, X: Any, y: Any) -> TrainingData:
+    def _training_data(self, X: Any, y: Any, *, takes_sparse: bool = False) -> TrainingData:
         """The validated table, with every column standardised."""
-        values, labels, header = check_training_table(self, X, y)
+        values, labels, header = check_training_table(self, X, y, takes_sparse=takes_sparse)
         units = standard_units(values)
         return TrainingData(
             header, Space.standardised(units), Rows(values, labels, units, len(header.classes))
@@ -241,16 +241,17 @@ class ZooEstimator(ResultHolder[Result]):
     def _values(self, X: Any) -> np.ndarray:
         """New rows as numbers, in the columns of the training table."""
         check_is_fitted(self)
-        columns = self.result_.space.columns
-        values = check_features(self, columns.encode(in_fitted_order(self, as_table(X))))
-        columns.check_counts(values, self.result_.header.names)
+        space = self.result_.space
+        table = space.columns.encode(in_fitted_order(self, as_table(X)))
+        values = check_features(self, table, takes_sparse=space.takes_sparse)
+        space.columns.check_counts(values, self.result_.header.names)
         return values
 
     def _rows(self, X: Any, y: Any = None) -> Rows:
         """New rows as the fitted model sees them, with any labels numbered as in the fit."""
         values, y = self._values(X), labels_by_row(X, y)
         known, space = self.result_.header.classes.tolist(), self.result_.space
-        classes, labels = encode_labels(y, len(values))
+        classes, labels = encode_labels(y, values.shape[0])
         position = {label: index for index, label in enumerate(known)}
         if unknown := [label for label in classes.tolist() if label not in position]:
             afresh = ", without warm_start," if self.warm_start else ""

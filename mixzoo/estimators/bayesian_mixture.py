@@ -11,7 +11,7 @@ from mixzoo.data.scaling import check_reach
 from mixzoo.estimators.doubts import search_attributes, warn_of_doubts
 from mixzoo.estimators.inputs.columns import read_columns
 from mixzoo.estimators.inputs.composition import POTENTIALS, WEIGHTS, Composer
-from mixzoo.estimators.inputs.request import open_with_labels, read_design
+from mixzoo.estimators.inputs.request import has_sparse_model, open_with_labels, read_design
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.inputs.warps import column_names
@@ -319,15 +319,15 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
 
     def _search(self, X: Any, y: Any, must_link: Any = None, cannot_link: Any = None) -> Outcome:
         self._check_settings()
-        emissions = read_columns(X, self.emission)
+        settings, emissions = SimpleNamespace(**self.get_params(deep=False)), read_columns(X, self.emission)
         columns = emissions.columns
-        data = self._training_data(columns.encode(X), y)
+        data = self._training_data(columns.encode(X), y, takes_sparse=has_sparse_model(settings, emissions))
         columns.check_counts(data.rows.values, data.header.names)
         if self.supervision == "label" and (must_link is not None or cannot_link is not None):
             raise ValueError("must_link and cannot_link need supervision='hmrf'.")
         pairs = check_pairs(must_link, cannot_link, data.rows.labels)
 
-        settings, seed = SimpleNamespace(**self.get_params(deep=False)), draw_seed(self.random_state)
+        seed = draw_seed(self.random_state)
         searches = bool(self.search) and self.init is None and self.supervision == "label"
         chooses = searches and not data.rows.n_classes
         sample = subsample(data.rows, np.random.default_rng([seed, 0]))
@@ -369,7 +369,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
                 )
             is_capped = self.n_components is not None or family.weights.finite
             fixed = Fixed(strength_is_fixed, is_capped, self.components_per_class, self.unlabelled_weight)
-            left_open = open_with_labels(settings, emissions, design)
+            left_open = open_with_labels(settings, emissions, design, data.rows)
             labelled = LabelledRequest(design, left_open, columns.where("gaussian"), fixed, self.priors)
             outcome = fit_with_labels(build, data, runner, labelled)
         warn_of_doubts(outcome.result)

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from mixzoo.data.labels import encode_labels
-from mixzoo.data.tables import as_frame, is_lazy
+from mixzoo.data.tables import as_frame, is_lazy, without_sparse
 from mixzoo.estimators.base import ZooEstimator
 from mixzoo.estimators.inputs.arguments import read_labelled_table
 from mixzoo.estimators.inputs.validation import check_count, in_fitted_order
@@ -51,6 +51,8 @@ class StreamingEstimator(ZooEstimator):
         if total_rows is not None:
             check_count("total_rows", total_rows)
         X, y = read_labelled_table(X, y)
+        # Rows may be kept for later batches, and they are kept dense.
+        X = without_sparse(X)
         enough = min(SOUND_ROWS, total_rows or SOUND_ROWS)
         if not self.__sklearn_is_fitted__():
             return self._begin(X, y, enough)

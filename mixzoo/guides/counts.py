@@ -90,7 +90,7 @@ class NegativeBinomial(NegativeBinomialStory, Emission):
         )
         # The Poisson's log likelihood, the rate's entropy, and the -E[log rate] of its prior.
         of_cells = concentration + concentration.lgamma() - shape * concentration.digamma() - (x + 1).lgamma()
-        of_rows = (seen * of_cells).sum(1) - _size_cost(inverse_size)
+        of_rows = (seen * of_cells).sum(1) - size_cost(inverse_size)
         constant = weight.sum(1) @ of_rows - torch.einsum("ng,nkg->", x, weighted_log_rate) - rate.sum()
         return Totals(tuple(sums), constant)
 
@@ -138,7 +138,7 @@ class NegativeBinomial(NegativeBinomialStory, Emission):
     def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
         """The bound that a further row would add."""
         inverse_size, shape = self.inverse_size(x, observed), tensor(self.shape) * observed
-        of_size = shape.sum(1) * expected_log(inverse_size) - _size_cost(inverse_size)
+        of_size = shape.sum(1) * expected_log(inverse_size) - size_cost(inverse_size)
         of_row = self.log_coefficient(x, observed) + shape @ tensor(self.shape).log() + of_size
         return self.expected_log_likelihood(q, x, observed) + of_row[:, None]
 
@@ -160,13 +160,19 @@ def start_counts(x: Tensor, observed: Tensor) -> NegativeBinomial:
         ((x.sum(0) + 0.5) / (observed.sum(0) + 0.5)).numpy(), torch.ones_like(x[0]).numpy()
     )
     w, seen = emission.inverse_size(x, observed).mean[:, None], observed.double()
-    count, scaled = seen.sum(0, keepdim=True), (w * x).sum(0, keepdim=True)
+    return as_one_component(seen.sum(0), (w * seen).sum(0), (w * x).sum(0), (w * x).square().sum(0))
+
+
+def as_one_component(
+    count: Tensor, inverse_size: Tensor, scaled: Tensor, scaled_square: Tensor
+) -> NegativeBinomial:
+    """From those of the `CountSums`, each of shape (features,)."""
     unused = torch.zeros_like(count)
-    sums = CountSums(count, unused, unused, (w * seen).sum(0)[None], scaled, (w * x).square().sum(0)[None])
-    return NegativeBinomial(((scaled + 0.5) / (count + 0.5))[0].numpy(), _shapes_by_moments(sums).numpy())
+    sums = CountSums(*(each[None] for each in (count, unused, unused, inverse_size, scaled, scaled_square)))
+    return NegativeBinomial(((scaled + 0.5) / (count + 0.5)).numpy(), _shapes_by_moments(sums).numpy())
 
 
-def _size_cost(inverse_size: Gamma) -> Tensor:
+def size_cost(inverse_size: Gamma) -> Tensor:
     return divergence_entries(inverse_size, gamma(SIZE_PRIOR, SIZE_PRIOR))
 
 

@@ -22,7 +22,7 @@ from mixzoo.distributions.wishart import log_diagonal
 from mixzoo.guides.emissions import Emission, Shapes, Totals
 from mixzoo.guides.parts import computed_once, computed_once_a_step
 from mixzoo.guides.student import FARTHEST_START, FullStudent, draw_row_scale, fit_row_scales
-from mixzoo.models.factor_rows import FeatureTerms, InferredRows, ScoreTerms, gram, infer_rows
+from mixzoo.models.factor_rows import FeatureTerms, InferredRows, InferredScores, ScoreTerms, gram, infer_rows
 from mixzoo.models.factors import FactorStory
 from mixzoo.models.student import without_scale
 
@@ -38,7 +38,13 @@ class FeatureSums(NamedTuple):
     )
 
 
-# The sums are those, followed by the Student-t's of the scores.
+class ScoreMoments(NamedTuple):
+    weighted: Tensor  # (rows, components, inputs): the responsibility times E[u inputs]
+    second: Tensor  # (components, inputs, inputs): E[u inputs inputs'], summed over each component's rows
+    totals: Totals  # of the scores' Student-t
+
+
+# The sums are the features', followed by the Student-t's of the scores.
 N_FEATURE_SUMS = len(FeatureSums._fields)
 
 
@@ -91,37 +97,43 @@ class CommonFactors(FactorStory, Emission):
         return without_scale(self.infer(q, x, observed).terms, self.tail_df)
 
     def totals(self, q: Factors, x: Tensor, observed: Tensor, weight: Tensor) -> Totals:
-        rows = self.infer(q, x, observed)
-        scale, scale_terms = fit_row_scales(rows.terms, self.tail_df)
-        scaled, size = weight * scale, rows.loc.shape[-1]
-        inputs = pad(rows.loc, (1, 0), value=1.0)
-        weighted = scaled[..., None] * inputs
-        uncertainty = pad(rows.covariance, (1, 0, 1, 0))
-
-        # E[u inputs inputs'], summed over each component's rows, and over each feature's.
-        by_component = torch.einsum("nki,nkj->kij", weighted, inputs)
+        scores, cells = self.infer(q, x, observed)
+        moments = self.score_moments(scores, weight)
         if observed.all():
-            by_component = by_component + weight.sum(0)[:, None, None] * uncertainty
-            second = by_component.sum(0, keepdim=True)
+            second = moments.second.sum(0, keepdim=True)
         else:
-            by_component = by_component + torch.einsum("nk,nkij->kij", weight, uncertainty)
-            by_row = weighted.mT @ inputs + torch.einsum("nk,nkij->nij", weight, uncertainty)
+            by_row = moments.weighted.mT @ pad(scores.loc, (1, 0), value=1.0)
+            by_row = by_row + pad(torch.einsum("nk,nkij->nij", weight, scores.covariance), (1, 0, 1, 0))
             second = torch.einsum("ng,nij->gij", observed.double(), by_row)
         features = FeatureSums(
             weight.sum(1) @ observed.double(),
-            scaled.sum(1) @ rows.cells.square,
-            rows.cells.filled.T @ weighted.sum(1),
+            moments.weighted[..., 0].sum(1) @ cells.square,
+            cells.filled.T @ moments.weighted.sum(1),
             second,
         )
+        return Totals(
+            (*features, *moments.totals.sums), moments.totals.constant + weight.sum(1) @ cells.entropy
+        )
+
+    def score_moments(self, scores: InferredScores, weight: Tensor) -> ScoreMoments:
+        """The part of `totals` that needs no cell."""
+        scale, scale_terms = fit_row_scales(scores.terms, self.tail_df)
+        inputs, size = pad(scores.loc, (1, 0), value=1.0), scores.loc.shape[-1]
+        weighted = (weight * scale)[..., None] * inputs
+        if scores.covariance.dim() == 3:
+            uncertainty = weight.sum(0)[:, None, None] * scores.covariance
+        else:
+            uncertainty = torch.einsum("nk,nkij->kij", weight, scores.covariance)
+        second = torch.einsum("nki,nkj->kij", weighted, inputs) + pad(uncertainty, (1, 0, 1, 0))
         own = slice(1, 1 + self.n_factors)
-        scores = weight.sum(0), scaled.sum(0), by_component[:, 0, own], by_component[:, own, own]
+        sums = weight.sum(0), second[:, 0, 0], second[:, 0, own], second[:, own, own]
 
         # The scale's logarithm in the scores' entropy cancels that in their prior.
-        entropy = size * (1 + LOG_2PI) / 2 - log_diagonal(rows.root).sum(-1) + rows.cells.entropy[:, None]
+        entropy = size * (1 + LOG_2PI) / 2 - log_diagonal(scores.root).sum(-1)
         constant = (weight * (scale_terms + entropy)).sum()
         if self.level_effect is not None:
-            constant = constant - (weight.sum() * LOG_2PI + by_component[:, -1, -1].sum()) / 2
-        return Totals((*features, *scores), constant)
+            constant = constant - (weight.sum() * LOG_2PI + second[:, -1, -1].sum()) / 2
+        return ScoreMoments(weighted, second, Totals(sums, constant))
 
     # The global step
 
@@ -168,7 +180,10 @@ class CommonFactors(FactorStory, Emission):
     def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
         rows = self.infer(q, x, observed)
         row_scale = draw_row_scale(rows.terms, self.tail_df, choice, prefix)
-        loc, root = (choice[..., None] * rows.loc).sum(-2), (choice[..., None, None] * rows.root).sum(-3)
+        loc, root = (
+            (choice[..., None] * rows.scores.loc).sum(-2),
+            (choice[..., None, None] * rows.scores.root).sum(-3),
+        )
         pyro.sample(prefix + "scores", NormalWithRoot(loc, root * row_scale[..., None, None].sqrt()))
         if rows.cells.hidden is not None:
             pyro.sample(
@@ -220,7 +235,7 @@ class CommonFactors(FactorStory, Emission):
         )
         vague = ScoreTerms(mean, precision, precision.logdet())
         rows = infer_rows(self.feature_terms(q), vague, x, observed, self.limit, self.tail_df)
-        return rows.loc[:, 0, : self.n_factors] @ torch.linalg.cholesky(self.information(q))
+        return rows.scores.loc[:, 0, : self.n_factors] @ torch.linalg.cholesky(self.information(q))
 
     def embed(self, x: Tensor, observed: Tensor) -> Tensor:
         assert self.first_features is not None

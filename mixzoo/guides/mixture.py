@@ -19,7 +19,7 @@ from mixzoo.data.statistics import Statistics
 from mixzoo.distributions.joint import Factors
 from mixzoo.guides.base import Guide, Local, PyroProgram, Term
 from mixzoo.guides.derived_emission import DerivedUpdates, derive_updates
-from mixzoo.guides.emissions import Emission
+from mixzoo.guides.emissions import Emission, Totals
 from mixzoo.guides.gradients import GRADIENT_STEPS, take_gradient_steps
 from mixzoo.guides.parts import Derivation, FittedPart, Posterior, one_local_step
 from mixzoo.guides.supervision import Supervision
@@ -125,7 +125,10 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
 
     def logits(self, rows: Rows) -> Tensor:
         """Echraibi et al. (2019), equation 2: the unnormalised log responsibilities, shape (rows, components)."""
-        logits = self.group_logits()[self.supervision.label_groups(rows)] + self.expected_log_likelihood(rows)
+        return self.logits_given(rows, self.expected_log_likelihood(rows))
+
+    def logits_given(self, rows: Rows, log_likelihood: Tensor) -> Tensor:
+        logits = self.group_logits()[self.supervision.label_groups(rows)] + log_likelihood
         if len(linked := self.links.linked(rows)):
             logits[linked] += self.links.row_terms(rows)
         return logits
@@ -134,14 +137,24 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         return {"component": self.logits(rows).softmax(-1)}
 
     def statistics(self, rows: Rows, local: Local) -> MixtureStatistics:
-        share = self.supervision.restrict(rows, local["component"])
+        def totals(weight: Tensor) -> tuple[list[Totals], Tensor | float]:
+            by_group = [group.emission.totals(q, *group.cells(rows), weight) for group, q in self.emissions]
+            return by_group, weight.sum(1) @ rows.log_jacobian
+
+        return self.statistics_given(rows, local["component"], totals)
+
+    def statistics_given(
+        self, rows: Rows, share: Tensor, totals: Callable[[Tensor], tuple[list[Totals], Tensor | float]]
+    ) -> MixtureStatistics:
+        """``totals`` gives each group's sums under a weight (rows, components), and that of the log Jacobians."""
+        share = self.supervision.restrict(rows, share)
         row_weights = self.model.row_weights
         weight = share if row_weights is None else share * torch.tensor(row_weights[rows.span])[:, None]
         counts = weight.new_zeros((self.supervision.n_label_groups, weight.shape[1]))
         counts = counts.index_add(0, self.supervision.label_groups(rows), weight)
-        totals = [group.emission.totals(q, *group.cells(rows), weight) for group, q in self.emissions]
-        constant = weight.sum(1) @ rows.log_jacobian - (weight * share.clamp(min=1e-300).log()).sum()
-        sums, constants = zip(*totals, strict=True)
+        by_group, log_jacobian = totals(weight)
+        constant = log_jacobian - (weight * share.clamp(min=1e-300).log()).sum()
+        sums, constants = zip(*by_group, strict=True)
         return MixtureStatistics(counts, sums, sum(constants, constant), share[self.links.linked(rows)])
 
     def local_step(self, rows: Rows) -> MixtureStatistics:

@@ -110,10 +110,6 @@ class Student(StudentStory, Emission):
     def _draw_scale(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> Tensor:
         return draw_row_scale(self.expected_terms(q, x, observed), self.tail_df, choice, prefix)
 
-    def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
-        """The t density at the posterior means, as the posterior predictive has no closed form."""
-        return replace(self, floor=0.0).log_likelihood(self.point(q), x, observed)
-
     def embed(self, x: Tensor, observed: Tensor) -> Tensor:
         return super().embed(x.clamp(-FARTHEST_START, FARTHEST_START), observed)
 
@@ -145,6 +141,17 @@ class DiagonalStudent(Student, DiagonalStudentStory, DiagonalGaussian):
     ) -> Totals:
         sums = self.normal.totals(q, x, observed, weight * scale).sums
         return Totals((weight.T @ observed.double(), *sums), x.new_zeros(()))
+
+    def distance_coefficients(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
+        """What multiplies 1, x and x^2 in the distance of `expected_terms`."""
+        posterior = q["gaussian"]
+        precision = posterior.noise.reciprocal().expand_as(posterior.loc)
+        constant = (posterior.loc**2 + self.floor) * precision + 1 / posterior.mean_precision
+        return constant, -2 * precision * posterior.loc, precision
+
+    def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
+        """The t density at the posterior means, as the posterior predictive has no closed form."""
+        return replace(self, floor=0.0).log_likelihood(self.point(q), x, observed)
 
     def update(self, prior: Factors, q: Factors, *sums: Tensor) -> Factors:
         scaled = self.normal.update(prior, q, *sums[1:])["gaussian"]
@@ -197,3 +204,9 @@ class FullStudent(Student, FullStudentStory, FullGaussian):
             _, precision, mean = self.expectations(q)
             gaps = Gaps(mean, precision * scale[..., None, None, None], x, observed)
             pyro.sample(prefix + "missing", gaps.distribution(choice))
+
+    def log_predictive_given(self, q: Factors, distance: Tensor, log_volume: Tensor, seen: Tensor) -> Tensor:
+        """The t density at the posterior means, as the posterior predictive has no closed form."""
+        posterior = q["gaussian"]
+        constant = log_volume - (posterior.covariance.logdet() + posterior.loc.shape[1] * LOG_2PI) / 2
+        return without_scale(RowTerms(constant, distance, seen), self.tail_df)

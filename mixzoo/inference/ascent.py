@@ -8,11 +8,9 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
-from mixzoo.data.chunks import sum_chunks
 from mixzoo.data.rows import Rows
 from mixzoo.guides.base import Guide
-from mixzoo.inference.sweep import sweep
-from mixzoo.models.base import work_per_row
+from mixzoo.inference.sweep import sweep, sweep_assigned
 from mixzoo.runtime.progress import task
 from mixzoo.runtime.threads import serial_libraries
 
@@ -44,15 +42,10 @@ Watch = Callable[[Fit], None]
 
 def assigned_statistics(guide: Guide, membership: Callable[[Rows], Tensor]) -> Any:
     """The statistics of given responsibilities. Any other local factors are first fitted to those, in place."""
-
-    def statistics() -> Any:
-        rows, work = guide.model.rows, work_per_row(guide.model)
-        return sum_chunks(lambda chunk: guide.assigned(chunk, membership(chunk)), rows, work)
-
-    stats = statistics()
+    stats = sweep_assigned(guide, membership)
     for _ in range(guide.settling_rounds):
         guide.settle(stats)
-        stats = statistics()
+        stats = sweep_assigned(guide, membership)
     return stats
 
 

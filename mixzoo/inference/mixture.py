@@ -1,5 +1,6 @@
 """A mixture's parts, from which a model and guide can be built for any rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,8 +11,10 @@ from torch.nn.functional import pad
 
 from mixzoo.data.chunks import sum_chunks
 from mixzoo.data.rows import Rows
+from mixzoo.data.sparse import principal_axes, with_cells
 from mixzoo.data.units import Units
 from mixzoo.distributions.joint import Factors
+from mixzoo.guides.discrete import Poisson
 from mixzoo.guides.emissions import Emission
 from mixzoo.guides.hmrf import SymmetricKL
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
@@ -26,6 +29,8 @@ from mixzoo.models.priors import check_priors
 
 # Sweeps that infer a random field's assignments under fixed parameters.
 FIELD_SWEEPS = 20
+# The coordinates that a sparse table is embedded in.
+SPARSE_AXES = 30
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,24 @@ class MixtureFamily:
 
     def embed(self, rows: Rows) -> Tensor:
         """Coordinates for the k-means start and for splitting components, shape (rows, any)."""
+        if rows.is_sparse:
+            return self.embedding(rows)(rows)
         return torch.cat([group.emission.embed(*group.cells(rows)) for group in self.feature_groups], 1)
+
+    def embedding(self, sample: Rows) -> Callable[[Rows], Tensor]:
+        """`embed` for all chunks of a table alike. Sparse counts get the principal components of their roots."""
+        if not sample.is_sparse:
+            return self.embed
+        has_sizes = not isinstance(self.feature_groups[0].emission, Poisson)
+
+        def roots(counts: Any) -> Any:
+            cells = counts.data.astype(np.float64)
+            if has_sizes:
+                cells /= np.repeat(np.maximum(counts.sum(1), 1), np.diff(counts.indptr))
+            return with_cells(counts, np.sqrt(cells))
+
+        axes = np.ascontiguousarray(principal_axes(roots(sample.values), SPARSE_AXES)[0].T)
+        return lambda rows: torch.from_numpy(roots(rows.values) @ axes)
 
     def under_priors(self, priors: Any, units: Units) -> Self:
         """The family with a user's priors, each in the parts that accept it."""

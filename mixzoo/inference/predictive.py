@@ -1,15 +1,22 @@
 """New rows under a fitted mixture: their densities, and draws of them."""
 
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from mixzoo.data.chunks import join, map_chunks
+from mixzoo.data.chunks import FUSED_WORK, join, map_chunks
 from mixzoo.data.rows import Rows
 from mixzoo.guides.background import WithBackground
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.draws import isolated
+from mixzoo.inference.fused.mixture import FusedMixture
+from mixzoo.inference.sweep import logits
 from mixzoo.models.emissions import Emitted
+
+R = TypeVar("R")
 
 # In rows. A component with less is left out, or its wide predictive density would claim every outlier.
 EMPTY_COMPONENT = 1e-3
@@ -23,10 +30,15 @@ def log_joint(guide: MixtureGuide, sizes: Tensor, rows: Rows) -> Tensor:
 
     The components are weighted by ``sizes``, the rows that each holds.
     """
-    total = (sizes / sizes.sum()).where(sizes > EMPTY_COMPONENT, 0.0).log()
-    for group, q in guide.emissions:
-        total = total + group.emission.log_predictive(q, *group.cells(rows))
-    return total
+    log_weights = (sizes / sizes.sum()).where(sizes > EMPTY_COMPONENT, 0.0).log()
+    return log_weights + FusedMixture(guide, rows).log_predictive(rows)
+
+
+def map_for_prediction(function: Callable[[Rows], R], guide: MixtureGuide, rows: Rows) -> Iterator[R]:
+    """Apply a function that calls `log_joint` to chunks of a size that suits it."""
+    if rows.is_sparse:
+        return map_chunks(function, rows, FusedMixture(guide, rows).row_work, FUSED_WORK)
+    return map_chunks(function, rows, rows.n_features * guide.model.n_components)
 
 
 def stray_probabilities(guide: MixtureGuide, rows: Rows) -> Tensor:
@@ -34,7 +46,7 @@ def stray_probabilities(guide: MixtureGuide, rows: Rows) -> Tensor:
     for group, q in guide.emissions:
         if isinstance(group.emission, WithBackground):
             stray = group.emission.log_joint(q, *group.cells(rows)).softmax(-1)[..., 1]
-            return (guide.responsibilities(rows)["component"] * stray).sum(1)
+            return (logits(guide, rows).softmax(-1) * stray).sum(1)
     return torch.zeros(len(rows), dtype=torch.float64)
 
 
@@ -44,7 +56,7 @@ def predict_clusters(guide: MixtureGuide, sizes: Tensor, rows: Rows, ownership: 
     def posterior(chunk: Rows) -> np.ndarray:
         return log_joint(guide, sizes, chunk).softmax(-1).numpy() @ ownership
 
-    return join(map_chunks(posterior, rows, rows.n_features * len(sizes)), rows)
+    return join(map_for_prediction(posterior, guide, rows), rows)
 
 
 def tempered(posterior: np.ndarray, temperature: float) -> np.ndarray:
@@ -62,7 +74,7 @@ def log_predictive_density(guide: MixtureGuide, sizes: Tensor, rows: Rows) -> np
     def density(chunk: Rows) -> np.ndarray:
         return (log_joint(guide, sizes, chunk).logsumexp(-1) + chunk.log_jacobian).numpy()
 
-    return join(map_chunks(density, rows, rows.n_features * len(sizes)), rows)
+    return join(map_for_prediction(density, guide, rows), rows)
 
 
 def sample_rows(guide: MixtureGuide, components: np.ndarray, typical_row: Tensor, seed: int) -> Tensor:

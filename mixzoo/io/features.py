@@ -54,7 +54,9 @@ def select_columns(grid: Grid, choices: Choices) -> Selection:
     candidates = [
         column for column in grid.columns if flags.get(column) not in {"--labels", "--id", "--drop"}
     ]
-    reader = ColumnReader(grid, choices.decimal or _decimal_mark(grid, candidates), bool(choices.decimal))
+    reader = ColumnReader(
+        grid, choices.decimal or grid.decimal or _decimal_mark(grid, candidates), bool(choices.decimal)
+    )
 
     features: dict[str, np.ndarray | pd.Categorical] = {}
     unused: dict[Column, Unused] = {}

@@ -106,7 +106,17 @@ def read_table(
     own_labels = None if labels_file else labels
     dropped = whole_numbers(() if drop_rows is None else drop_rows, "--drop-rows")
     layout = Layout(
-        own_labels, id_column, transpose, sheet, encoding, delimiter, header, skip_rows, dropped, sparse
+        own_labels,
+        id_column,
+        transpose,
+        sheet,
+        encoding,
+        delimiter,
+        header,
+        skip_rows,
+        dropped,
+        sparse,
+        decimal,
     )
     choices = Choices.of(own_labels, id_column, categorical, numeric, drop)
     choices = replace(

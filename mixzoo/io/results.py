@@ -12,7 +12,8 @@ import pandas as pd
 
 import mixzoo
 from mixzoo.data.labels import UNLABELLED, encode_labels
-from mixzoo.data.sparse import count_missing
+from mixzoo.data.sparse import count_missing, frame_to_matrix, is_sparse_frame
+from mixzoo.data.tables import take_rows
 from mixzoo.io.table import Table
 from mixzoo.runtime.atomic import replacing
 
@@ -60,7 +61,7 @@ def assignments(estimator: Any, table: Table) -> pd.DataFrame:
 def predictions(estimator: Any, table: Table) -> pd.DataFrame:
     """The same columns as `assignments`, for new rows. Their labels are copied, and not used."""
     named = hasattr(estimator, "feature_names_in_")
-    membership = estimator.predict_proba(table.features if named else table.features.to_numpy())
+    membership = estimator.predict_proba(table.features if named else _unnamed(table.features))
     return _assign(table, estimator.classes_, membership.argmax(1), membership)
 
 
@@ -75,6 +76,10 @@ def _assign(table: Table, classes: np.ndarray, clusters: np.ndarray, membership:
             **{f"membership_{name}": column for name, column in zip(names, membership.T, strict=True)},
         }
     )
+
+
+def _unnamed(features: pd.DataFrame) -> Any:
+    return frame_to_matrix(features) if is_sparse_frame(features) else features.to_numpy()
 
 
 def annotate(estimator: Any, adata: Any, *, key: str = "mixzoo", copy: bool = True) -> Any:
@@ -154,7 +159,7 @@ def disagreements(estimator: Any, table: Table) -> pd.DataFrame:
     labels = encode_labels(table.labels, len(table.features))[1]
     rows = np.flatnonzero(labels != UNLABELLED)
     size = estimator.membership_.shape[1]
-    shares = estimator.predict_proba(table.features.iloc[rows]) if len(rows) else np.empty((0, size))
+    shares = estimator.predict_proba(take_rows(table.features, rows)) if len(rows) else np.empty((0, size))
     names = np.array(cluster_names(estimator.classes_, size), dtype=object)
     checked = pd.DataFrame(
         {

@@ -71,7 +71,7 @@ def transpose_grid(grid: Grid, choices: Choices) -> Grid:
         name = "" if key is None or is_placeholder(key.name) else key.name
         columns.insert(0, Column(name, np.array(sample_names, dtype=object), Role.ROW_NAMES))
     places = [name or str(number) for number, name in enumerate(sample_names, start=1)]
-    return Grid(columns, places, True, grid.expect_decimal_comma, left_out)
+    return Grid(columns, places, True, grid.expect_decimal_comma, left_out, grid.decimal)
 
 
 def _annotations(columns: list[Column], kept: Collection[str | None]) -> set[Column]:

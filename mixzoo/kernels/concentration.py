@@ -52,18 +52,18 @@ def _expand(alpha: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray, n
     value, slope, shared = 0.0, 0.0, 0.0
     for k, own in enumerate(alpha):
         total += own
-        log_gamma, digamma, trigamma, _ = _polygammas(own)
+        log_gamma, digamma, trigamma, _ = polygammas(own)
         for count, chance, spread in counts[:, k]:
-            at = _polygammas(own + count)
+            at = polygammas(own + count)
             value += chance * (at[0] - log_gamma) + spread * at[2] / 2
             gradient[k] += chance * (at[1] - digamma) + spread * at[3] / 2
             diagonal[k] += chance * (at[2] - trigamma)
-    log_gamma, digamma, trigamma, _ = _polygammas(total)
+    log_gamma, digamma, trigamma, _ = polygammas(total)
     for block in counts:
         cells = 0.0
         for count, chance, _ in block:
             cells += chance * count
-        at = _polygammas(total + cells)
+        at = polygammas(total + cells)
         value, slope, shared = value + log_gamma - at[0], slope + digamma - at[1], shared + trigamma - at[2]
     for k in range(len(alpha)):
         gradient[k] += slope
@@ -71,7 +71,7 @@ def _expand(alpha: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray, n
 
 
 @kernel
-def _polygammas(x: float) -> tuple[float, float, float, float]:
+def polygammas(x: float) -> tuple[float, float, float, float]:
     """log Gamma and its first three derivatives: Stirling's series, after stepping x up to 12."""
     product, first, second, third = 1.0, 0.0, 0.0, 0.0
     while x < 12:

@@ -8,11 +8,12 @@ and four components at a time are multiplied in registers.
 import numpy as np
 
 from mixzoo.kernels.compiler import kernel
-from mixzoo.kernels.registers import LANES, REGISTERS, WIDTH, load, plus, repeat, store, times
-from mixzoo.kernels.simd import exp, log, maximum
+from mixzoo.kernels.registers import LANES, REGISTERS, WIDTH, fetch, load, repeat, store
+from mixzoo.kernels.responsibilities import RUN, count_groups, normalise, start_logits
+from mixzoo.kernels.simd import log, maximum
 
-# Rows, components and terms at a time. What they span stays in the first-level cache.
-RUN, BLOCK, TILE = 144, 4, 160
+# Components and terms at a time. What they span in a run of rows stays in the first-level cache.
+BLOCK, TILE = 4, 160
 
 # In units of a component's share of the dense sums: what a row costs when its components are added one by one.
 SPARSE_ROW, SPARSE_PAIR = 26, 3
@@ -22,6 +23,7 @@ NEGLIGIBLE = 1e-17
 @kernel
 def quadratic_sweep(
     values: np.ndarray,
+    columns: np.ndarray,
     center: np.ndarray,
     inverse_scale: np.ndarray,
     pairs: np.ndarray,
@@ -39,70 +41,149 @@ def quadratic_sweep(
     With a ``scale_shape`` above 0 the components are Student-t. The terms then add up to the rate of the Gamma factor
     of a row's scale, and are summed with the scale's mean as a further weight. The entropy includes -shape log(rate).
     """
-    n_components, n_terms = coefficients.shape
-    n_blocks, n_triples = -(-n_components // BLOCK), -(-n_terms // REGISTERS)
-    packed = np.zeros((n_blocks * n_terms, BLOCK))
-    for k in range(n_components):
-        for term in range(n_terms):
-            packed[k // BLOCK * n_terms + term, k % BLOCK] = coefficients[k, term]
-    factors, share = np.zeros((1 + 2 * values.shape[1], RUN)), np.zeros((n_blocks * BLOCK, RUN))
-    # Each sum is kept lane by lane until the end.
-    lanes, work = np.zeros((n_triples * len(share), WIDTH)), np.zeros((TILE * WIDTH // RUN + 1, RUN))
-    rates = np.zeros_like(share)
+    n_components, packed = len(coefficients), _pack(coefficients)
+    factors, share, lanes, work = _buffers(len(columns), *coefficients.shape)
+    rates, log_rates = np.zeros_like(share), np.zeros_like(share)
     sums, group_counts, entropy = np.zeros(coefficients.shape), np.zeros(group_logits.shape), 0.0
     for first in range(0, len(values), RUN):
         own_groups = groups[first : first + RUN]
         size = len(own_groups)
-        _load(values[first : first + size], center, inverse_scale, factors)
-        _start_logits(group_logits, own_groups, share)
+        _load(values[first : first + size], columns, center, inverse_scale, factors)
+        start_logits(group_logits, own_groups, share)
         if scale_shape:
-            rates[:] = 0.0
+            _clear(rates)
             _add_logits(factors, pairs, packed, size, rates, work)
-            _add_log_rates(rates[:n_components], scale_shape, share)
+            _add_log_rates(rates[:n_components], scale_shape, log_rates, share)
         else:
             _add_logits(factors, pairs, packed, size, share, work)
-        entropy += _normalise(share[:n_components], size, row_weights[first : first + size], work)
-        _count_groups(share, own_groups, group_counts)
+        entropy += normalise(share[:n_components], size, row_weights[first : first + size], work)
+        count_groups(share, own_groups, group_counts)
         if scale_shape:
-            entropy += _weigh_by_scales(rates[:n_components], scale_shape, share, work[0])
+            entropy += _weigh_by_scales(rates[:n_components], scale_shape, log_rates, share)
         if _sparse(share[:n_components], size):
             _add_rows(factors, pairs, share, size, sums)
         else:
             _add_sums(factors, pairs, share, size, lanes, work)
-    for k in range(n_components):
-        for term in range(n_terms):
-            for lane in range(LANES):
-                sums[k, term] += lanes[term // REGISTERS * len(share) + k, term % REGISTERS * LANES + lane]
+    _add_lanes(lanes, len(share), sums)
     return sums, group_counts, entropy
 
 
 @kernel
-def _load(values: np.ndarray, center: np.ndarray, inverse_scale: np.ndarray, factors: np.ndarray) -> None:
-    """Fill (factors, rows): 1, then the standardised cells, then whether each is observed."""
-    size, n_features = values.shape
+def quadratic_forms(
+    values: np.ndarray,
+    columns: np.ndarray,
+    center: np.ndarray,
+    inverse_scale: np.ndarray,
+    pairs: np.ndarray,
+    coefficients: np.ndarray,
+    forms: np.ndarray,
+) -> None:
+    """The first half of `quadratic_sweep`: write each row's sums of terms to ``forms`` (rows, padded components)."""
+    packed = _pack(coefficients)
+    factors, share, _, work = _buffers(len(columns), *coefficients.shape)
+    for first in range(0, len(values), RUN):
+        own = forms[first : first + RUN]
+        _load(values[first : first + RUN], columns, center, inverse_scale, factors)
+        _clear(share)
+        _add_logits(factors, pairs, packed, len(own), share, work)
+        for k in range(len(coefficients)):
+            for row in range(len(own)):
+                own[row, k] = share[k, row]
+
+
+@kernel
+def quadratic_sums(
+    values: np.ndarray,
+    columns: np.ndarray,
+    center: np.ndarray,
+    inverse_scale: np.ndarray,
+    pairs: np.ndarray,
+    weight: np.ndarray,
+    n_components: int,
+) -> np.ndarray:
+    """The second half: the terms' sums (components, terms) under ``weight`` (rows, padded components)."""
+    factors, share, lanes, work = _buffers(len(columns), n_components, len(pairs))
+    for first in range(0, len(values), RUN):
+        own = weight[first : first + RUN]
+        _load(values[first : first + RUN], columns, center, inverse_scale, factors)
+        _clear(share)
+        for k in range(n_components):
+            for row in range(len(own)):
+                share[k, row] = own[row, k]
+        _add_sums(factors, pairs, share, len(own), lanes, work)
+    sums = np.zeros((n_components, len(pairs)))
+    _add_lanes(lanes, len(share), sums)
+    return sums
+
+
+@kernel
+def _pack(coefficients: np.ndarray) -> np.ndarray:
+    """Each block of components has its coefficients together, term by term."""
+    n_components, n_terms = coefficients.shape
+    packed = np.zeros((-(-n_components // BLOCK) * n_terms, BLOCK))
+    for k in range(n_components):
+        for term in range(n_terms):
+            packed[k // BLOCK * n_terms + term, k % BLOCK] = coefficients[k, term]
+    return packed
+
+
+@kernel
+def _buffers(
+    n_features: int, n_components: int, n_terms: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For a run's factors and responsibilities, for the sums while they are kept lane by lane, and for terms."""
+    size = -(-n_components // BLOCK) * BLOCK
+    return (
+        _aligned(1 + 2 * n_features, RUN),
+        _aligned(size, RUN),
+        _aligned(-(-n_terms // REGISTERS) * size, WIDTH),
+        _aligned(TILE * WIDTH // RUN + 1, RUN),
+    )
+
+
+@kernel
+def _aligned(n_lines: int, length: int) -> np.ndarray:
+    """Zeros that start on a line of the cache, so that no vector lies across two."""
+    flat = np.zeros(n_lines * length + 8)
+    start = -np.intp(flat.ctypes.data) % 64 // 8
+    return flat[start : start + n_lines * length].reshape(n_lines, length)
+
+
+@kernel
+def _clear(share: np.ndarray) -> None:
+    for k in range(len(share)):
+        for row in range(RUN):
+            share[k, row] = 0.0
+
+
+@kernel
+def _add_lanes(lanes: np.ndarray, size: int, sums: np.ndarray) -> None:
+    for k in range(len(sums)):
+        for term in range(sums.shape[1]):
+            for lane in range(LANES):
+                sums[k, term] += lanes[term // REGISTERS * size + k, term % REGISTERS * LANES + lane]
+
+
+@kernel
+def _load(
+    values: np.ndarray,
+    columns: np.ndarray,
+    center: np.ndarray,
+    inverse_scale: np.ndarray,
+    factors: np.ndarray,
+) -> None:
+    """Fill (factors, rows): 1, then the standardised cells of those columns, then whether each is observed."""
+    size, n_features = len(values), len(columns)
     for row in range(size):
         factors[0, row] = 1.0
     for i in range(n_features):
         x, seen, origin, unit = factors[1 + i], factors[1 + n_features + i], center[i], inverse_scale[i]
+        column = np.uintp(columns[i])
         for row in range(size):
-            x[row] = values[row, i]
+            x[row] = values[row, column]
         for row in range(RUN):
             observed = x[row] == x[row] and row < size
             x[row], seen[row] = ((x[row] - origin) * unit, 1.0) if observed else (0.0, 0.0)
-
-
-@kernel
-def _start_logits(group_logits: np.ndarray, groups: np.ndarray, share: np.ndarray) -> None:
-    """Most rows are in group 0. Its line goes to all at once, and the others are put right one by one."""
-    for k in range(len(share)):
-        common = group_logits[0, k] if k < group_logits.shape[1] else 0.0
-        for row in range(RUN):
-            share[k, row] = common
-    for row in range(len(groups)):
-        if groups[row]:
-            line = group_logits[groups[row]]
-            for k in range(len(line)):
-                share[k, row] = line[k]
 
 
 @kernel
@@ -120,20 +201,18 @@ def _add_logits(
         for row in range(0, size, WIDTH):
             for term in range(count):
                 left, right = pairs[np.uintp(first + term), 0], pairs[np.uintp(first + term), 1]
-                product = times(
-                    load(factors, left * RUN + row, LANES), load(factors, right * RUN + row, LANES)
-                )
+                product = fetch(factors, left * RUN + row) * fetch(factors, right * RUN + row)
                 store(terms, term * WIDTH, product)
             for block in range(len(share) // BLOCK):
                 at, own = block * BLOCK * RUN + row, (block * n_terms + first) * BLOCK
-                a, b = load(share, at, LANES), load(share, at + RUN, LANES)
-                c, d = load(share, at + 2 * RUN, LANES), load(share, at + 3 * RUN, LANES)
+                a, b = fetch(share, at), fetch(share, at + RUN)
+                c, d = fetch(share, at + 2 * RUN), fetch(share, at + 3 * RUN)
                 for term in range(count):
-                    rows, k = load(terms, term * WIDTH, LANES), own + term * BLOCK
-                    a = plus(a, times(rows, repeat(packed, k)))
-                    b = plus(b, times(rows, repeat(packed, k + 1)))
-                    c = plus(c, times(rows, repeat(packed, k + 2)))
-                    d = plus(d, times(rows, repeat(packed, k + 3)))
+                    rows, k = fetch(terms, term * WIDTH), own + term * BLOCK
+                    a += rows * repeat(packed, k)
+                    b += rows * repeat(packed, k + 1)
+                    c += rows * repeat(packed, k + 2)
+                    d += rows * repeat(packed, k + 3)
                 store(share, at, a)
                 store(share, at + RUN, b)
                 store(share, at + 2 * RUN, c)
@@ -141,71 +220,26 @@ def _add_logits(
 
 
 @kernel
-def _add_log_rates(rates: np.ndarray, shape: float, share: np.ndarray) -> None:
+def _add_log_rates(rates: np.ndarray, shape: float, log_rates: np.ndarray, share: np.ndarray) -> None:
     """The rows beyond a run's end have rates of 0, which become positive here."""
     for k in range(len(rates)):
         for row in range(RUN):
             rates[k, row] = maximum(rates[k, row], 1e-100)
-            share[k, row] -= shape * log(rates[k, row])
+            log_rates[k, row] = log(rates[k, row])
+        for row in range(RUN):
+            share[k, row] -= shape * log_rates[k, row]
 
 
 @kernel
-def _weigh_by_scales(rates: np.ndarray, shape: float, share: np.ndarray, by_row: np.ndarray) -> float:
+def _weigh_by_scales(rates: np.ndarray, shape: float, log_rates: np.ndarray, share: np.ndarray) -> float:
     """Multiply the responsibilities by the scales' means, and return their sum of -shape log(rate)."""
-    by_row[:] = 0.0
+    total = 0.0
     for k in range(len(rates)):
         for row in range(RUN):
-            by_row[row] -= share[k, row] * shape * log(rates[k, row])
+            total += share[k, row] * log_rates[k, row]
+        for row in range(RUN):
             share[k, row] *= shape / rates[k, row]
-    return by_row.sum()
-
-
-@kernel
-def _normalise(share: np.ndarray, size: int, row_weights: np.ndarray, work: np.ndarray) -> float:
-    """Turn logits (components, rows) into responsibilities times any row weights, and return their entropy.
-
-    Beyond ``size`` they become 0.
-    """
-    peak, total, weighted = work[0], work[1], work[2]
-    for row in range(RUN):
-        peak[row], total[row], weighted[row] = -np.inf, 0.0, 0.0
-    for k in range(len(share)):
-        for row in range(RUN):
-            peak[row] = maximum(peak[row], share[k, row])
-    for k in range(len(share)):
-        for row in range(RUN):
-            logit = maximum(share[k, row] - peak[row], -300.0)
-            weight = exp(logit)
-            share[k, row] = weight
-            total[row] += weight
-            weighted[row] += weight * logit
-    for row in range(RUN):
-        weighted[row] = log(total[row]) - weighted[row] / total[row]
-        total[row] = (row < size) / total[row]
-    for row in range(len(row_weights)):
-        weighted[row] *= row_weights[row]
-        total[row] *= row_weights[row]
-    for k in range(len(share)):
-        for row in range(RUN):
-            share[k, row] *= total[row]
-    entropy = 0.0
-    for row in range(size):
-        entropy += weighted[row]
-    return entropy
-
-
-@kernel
-def _count_groups(share: np.ndarray, groups: np.ndarray, group_counts: np.ndarray) -> None:
-    for k in range(group_counts.shape[1]):
-        total = 0.0
-        for row in range(len(groups)):
-            total += share[k, row] * (groups[row] == 0)
-        group_counts[0, k] += total
-    for row in range(len(groups)):
-        if groups[row]:
-            line = group_counts[groups[row]]
-            for k in range(len(line)):
-                line[k] += share[k, row]
+    return -shape * total
 
 
 @kernel
@@ -244,20 +278,18 @@ def _add_sums(
         for term in range(min(REGISTERS, len(pairs) - first)):
             left, right = pairs[first + term, 0], pairs[first + term, 1]
             for row in range(0, RUN, WIDTH):
-                product = times(
-                    load(factors, left * RUN + row, LANES), load(factors, right * RUN + row, LANES)
-                )
+                product = fetch(factors, left * RUN + row) * fetch(factors, right * RUN + row)
                 store(terms, term * RUN + row, product)
         for k in range(0, len(share), BLOCK):
             at = (first // REGISTERS * len(share) + k) * WIDTH
-            a, b = load(lanes, at, LANES), load(lanes, at + WIDTH, LANES)
-            c, d = load(lanes, at + 2 * WIDTH, LANES), load(lanes, at + 3 * WIDTH, LANES)
+            a, b = fetch(lanes, at), fetch(lanes, at + WIDTH)
+            c, d = fetch(lanes, at + 2 * WIDTH), fetch(lanes, at + 3 * WIDTH)
             for row in range(0, size, LANES):
                 triple, own = load(terms, row, RUN), k * RUN + row
-                a = plus(a, times(triple, load(share, own, 0)))
-                b = plus(b, times(triple, load(share, own + RUN, 0)))
-                c = plus(c, times(triple, load(share, own + 2 * RUN, 0)))
-                d = plus(d, times(triple, load(share, own + 3 * RUN, 0)))
+                a += triple * load(share, own, 0)
+                b += triple * load(share, own + RUN, 0)
+                c += triple * load(share, own + 2 * RUN, 0)
+                d += triple * load(share, own + 3 * RUN, 0)
             store(lanes, at, a)
             store(lanes, at + WIDTH, b)
             store(lanes, at + 2 * WIDTH, c)

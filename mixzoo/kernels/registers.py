@@ -3,6 +3,7 @@
 LLVM vectorises simple loops by itself, but it does not hold a tile of a matrix product in registers.
 """
 
+import operator
 from typing import Any
 
 from llvmlite import binding, ir
@@ -68,6 +69,17 @@ def load(context: Any, array: Any, at: Any, stride: Any) -> Any:
 
 
 @intrinsic
+def fetch(context: Any, array: Any, at: Any) -> Any:
+    """Three vectors that lie end to end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        addresses = _vectors(builder, _address(context, builder, array, *arguments), arguments[1].type(LANES))
+        return _pack(builder, [builder.load(address, align=8) for address in addresses])
+
+    return WIDE(array, types.intp), generate
+
+
+@intrinsic
 def store(context: Any, array: Any, at: Any, value: Any) -> Any:
     """Write the three vectors end to end."""
 
@@ -82,22 +94,36 @@ def store(context: Any, array: Any, at: Any, value: Any) -> Any:
 
 
 @intrinsic
-def repeat(context: Any, array: Any, at: Any) -> Any:
-    """One entry in every lane."""
+def spread(context: Any, number: Any) -> Any:
+    """One number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        entry, vector = (
-            builder.load(_address(context, builder, array, *arguments)),
-            ir.Constant(_VECTOR, ir.Undefined),
-        )
-        for lane in range(LANES):
-            vector = builder.insert_element(vector, entry, ir.IntType(32)(lane))
-        return _pack(builder, [vector] * REGISTERS)
+        return _in_every_lane(builder, arguments[0])
+
+    return WIDE(types.float64), generate
+
+
+@intrinsic
+def repeat(context: Any, array: Any, at: Any) -> Any:
+    """The entry at a flat position, in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _in_every_lane(builder, builder.load(_address(context, builder, array, *arguments)))
 
     return WIDE(array, types.intp), generate
 
 
-def _lane_by_lane(instruction: str) -> Any:
+def _in_every_lane(builder: Any, number: Any) -> Any:
+    vector = ir.Constant(_VECTOR, ir.Undefined)
+    for lane in range(LANES):
+        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+    return _pack(builder, [vector] * REGISTERS)
+
+
+def _define(symbols: tuple[Any, ...], instruction: str) -> None:
+    """Let an arithmetic operator act lane by lane."""
+
+    @intrinsic
     def operation(context: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             pairs = zip(*(_unpack(builder, argument) for argument in arguments), strict=True)
@@ -107,7 +133,20 @@ def _lane_by_lane(instruction: str) -> Any:
 
         return WIDE(WIDE, WIDE), generate
 
-    return intrinsic(operation)
+    for symbol in symbols:
+        extending.overload(symbol, jit_options={"forceinline": True})(
+            lambda left, right: (
+                (lambda left, right: operation(left, right)) if left == right == WIDE else None
+            )
+        )
 
 
-plus, times = _lane_by_lane("fadd"), _lane_by_lane("fmul")
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul,), "fmul")
+_define((operator.truediv,), "fdiv")
+
+
+def padded(n_components: int) -> int:
+    """The width of an array that has the components in its lanes."""
+    return -(-n_components // WIDTH) * WIDTH

@@ -43,14 +43,32 @@ class Cells(NamedTuple):
     hidden: NormalBelow | None  # the factor of every cell, were it censored
 
 
-class InferredRows(NamedTuple):
+class CellTerms(NamedTuple):
+    """A row's squared noise is `square - 2 pull . inputs + inputs' products inputs`. The first input is 1."""
+
+    products: Tensor  # (..., rows or 1, inputs, inputs)
+    pull: Tensor  # (..., rows, inputs)
+    square: Tensor  # (..., rows)
+    constant: Tensor  # (..., rows or 1): the rest of the cells' log density
+    size: Tensor  # (rows, 1): the observed cells
+
+
+class InferredScores(NamedTuple):
     """Given the component and the scale u, the scores are Normal(loc, covariance / u)."""
 
     terms: RowTerms
     loc: Tensor  # (..., rows, components, scores)
     root: Tensor  # (..., rows or 1, components, scores, scores): of the precision
     covariance: Tensor
+
+
+class InferredRows(NamedTuple):
+    scores: InferredScores
     cells: Cells
+
+    @property
+    def terms(self) -> RowTerms:
+        return self.scores.terms
 
 
 def _outer(coefficients: Tensor) -> Tensor:
@@ -81,12 +99,24 @@ def infer_rows(
     features: FeatureTerms, scores: ScoreTerms, x: Tensor, observed: Tensor, limit: Any, tail_df: float
 ) -> InferredRows:
     cells = complete_cells(features, scores, x, observed, limit, tail_df)
-    # A row's squared noise is `square - 2 pull . inputs + inputs' products inputs`, and its first input is 1.
-    products = gram(features, observed)
-    pull = torch.einsum("...g,...gi->...i", cells.filled * features.precision, features.coefficients)
-    square = (cells.square * features.precision).sum(-1) - 2 * pull[..., 0] + products[..., 0, 0]
+    terms = CellTerms(
+        gram(features, observed),
+        torch.einsum("...g,...gi->...i", cells.filled * features.precision, features.coefficients),
+        (cells.square * features.precision).sum(-1),
+        cell_constant(features, observed) + cells.entropy,
+        observed.sum(1, keepdim=True).double(),
+    )
+    return InferredRows(infer_scores(terms, scores), cells)
 
-    # With the component's prior on the scores, complete the square.
+
+def cell_constant(features: FeatureTerms, observed: Tensor) -> Tensor:
+    return (observed * (features.log_precision - LOG_2PI)).sum(-1) / 2
+
+
+def infer_scores(cells: CellTerms, scores: ScoreTerms) -> InferredScores:
+    """With the component's prior on the scores, complete the square."""
+    products, pull = cells.products, cells.pull
+    square = cells.square - 2 * pull[..., 0] + products[..., 0, 0]
     prior_pull = (scores.precision @ scores.mean[..., None])[..., 0]
     whole_pull = (pull[..., 1:] - products[..., 1:, 0])[..., None, :] + prior_pull
     root = torch.linalg.cholesky(products[..., None, 1:, 1:] + scores.precision)
@@ -96,10 +126,8 @@ def infer_rows(
         square[..., None] + (prior_pull * scores.mean).sum(-1) + scores.blur - (loc * whole_pull).sum(-1)
     )
 
-    of_cells = (observed * (features.log_precision - LOG_2PI)).sum(-1) / 2 + cells.entropy
-    constant = of_cells[..., None] + scores.log_det / 2 - log_diagonal(root).sum(-1)
-    terms = RowTerms(constant, distance.clamp(min=0), observed.sum(1, keepdim=True).double())
-    return InferredRows(terms, loc, root, covariance, cells)
+    constant = cells.constant[..., None] + scores.log_det / 2 - log_diagonal(root).sum(-1)
+    return InferredScores(RowTerms(constant, distance.clamp(min=0), cells.size), loc, root, covariance)
 
 
 def complete_cells(

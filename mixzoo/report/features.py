@@ -65,7 +65,7 @@ def plot_features(estimator: Any, n: int = MOST_FEATURES, *, ax: Axes | None = N
     matplotlib.axes.Axes
     """
     names, every = names_of_clusters(estimator), effects(estimator)
-    shown = every.iloc[update_linked_rows(every.abs().to_numpy(), n)]
+    shown = every.iloc[_take_turns(every.abs().to_numpy(), n)]
     largest = float(shown.abs().to_numpy().max())
     limit = float(np.clip(largest, 1, LARGEST_EFFECT))
     ax = _heat_map(
@@ -112,7 +112,7 @@ def plot_subspaces(estimator: Any, n: int = MOST_FEATURES, *, ax: Axes | None = 
     if not hasattr(estimator, "relevance_"):
         raise TypeError(f"plot_subspaces needs a SeSProC; got {type(estimator).__name__}. Use plot_features.")
     relevance = pd.DataFrame(estimator.relevance_.T, feature_names(estimator), names)
-    shown = relevance.iloc[update_linked_rows(relevance.to_numpy(), n)]
+    shown = relevance.iloc[_take_turns(relevance.to_numpy(), n)]
     ax = _heat_map(ax, shown, "Relevance", "neither", cmap="Blues", vmin=0, vmax=1)
     columns, rows = np.nonzero([shown.index.isin(subspace) for subspace in estimator.subspaces_])
     ax.scatter(columns, rows, s=16, color="white", edgecolors="black", linewidths=0.5)
@@ -160,7 +160,7 @@ def plot_density(estimator: Any, feature: int | str, X: Any = None, *, ax: Axes 
     return ax
 
 
-def update_linked_rows(strength: np.ndarray, n: int) -> list[int]:
+def _take_turns(strength: np.ndarray, n: int) -> list[int]:
     """Positions of ``n`` rows of (features, clusters), grouped by the cluster that chose them."""
     check_count("n", n)
     chooser: dict[int, int] = {}

@@ -10,11 +10,14 @@ from sklearn.utils.extmath import randomized_svd
 
 from mixzoo.data import tables
 from mixzoo.data.labels import UNLABELLED, encode_labels
+from mixzoo.data.sparse import as_rows_of_cells, is_worth_keeping_sparse, principal_axes, with_cells
 from mixzoo.estimators.inputs.validation import feature_names, in_fitted_order
 from mixzoo.report.style import INK, add_legend, colour, literal, names_of_clusters, prepare
 
 MOST_POINTS = 5000
 LEAST_POINTS_A_CLUSTER = 30
+# The first two are found more exactly among several.
+SPARSE_AXES = 10
 MARKERS = "osD"
 
 
@@ -25,7 +28,7 @@ def plot_projection(estimator: Any, X: Any, y: Any = None, *, ax: Axes | None = 
     One or two numeric features are drawn as they are, without the rows that lack them. Of a large table
     about 5,000 rows are drawn, with some from every cluster. Discovered clusters are triangles, if there are
     also known ones. Where a fit has found outlying rows or noise columns, those are left out, and where it has logged
-    columns or counts, the components are of their logs.
+    columns or counts, the components are of their logs. The columns of a large sparse table are not standardised.
 
     Parameters
     ----------
@@ -42,14 +45,17 @@ def plot_projection(estimator: Any, X: Any, y: Any = None, *, ax: Axes | None = 
     matplotlib.axes.Axes
     """
     names, rng = names_of_clusters(estimator), np.random.default_rng(0)
-    frame = as_frame(estimator, X)
-    if len(frame) != len(estimator.labels_):
-        raise ValueError(f"X has {len(frame)} rows, but the fit had {len(estimator.labels_)}. Pass its data.")
+    table = in_fitted_order(estimator, tables.as_table(X))
+    if (n_rows := tables.count_rows(table)) != len(estimator.labels_):
+        raise ValueError(f"X has {n_rows} rows, but the fit had {len(estimator.labels_)}. Pass its data.")
     rows = _thin(estimator.labels_, rng)
     if (outlying := getattr(estimator, "outlying_rows_", None)) is not None and len(outlying) < len(rows):
         rows = np.setdiff1d(rows, outlying)
-    clusters, labelled = estimator.labels_[rows], encode_labels(y, len(frame))[1][rows] != UNLABELLED
-    points, titles = _coordinates(_as_modelled(estimator, frame.iloc[rows]))
+    clusters, labelled = estimator.labels_[rows], encode_labels(y, n_rows)[1][rows] != UNLABELLED
+    if is_worth_keeping_sparse(table):
+        points, titles = _sparse_coordinates(as_rows_of_cells(table)[rows])
+    else:
+        points, titles = _coordinates(_as_modelled(estimator, as_frame(estimator, table).iloc[rows]))
 
     ax = prepare(ax, 5)
     present = np.unique(clusters)
@@ -84,7 +90,9 @@ def plot_projection(estimator: Any, X: Any, y: Any = None, *, ax: Axes | None = 
 
 
 def as_frame(estimator: Any, X: Any) -> pd.DataFrame:
-    frame = tables.as_frame(in_fitted_order(estimator, tables.as_table(X))).infer_objects()
+    frame = tables.as_frame(
+        tables.without_sparse(in_fitted_order(estimator, tables.as_table(X)))
+    ).infer_objects()
     return frame.set_axis(feature_names(estimator), axis="columns")
 
 
@@ -126,6 +134,24 @@ def _coordinates(frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
     kept = 2 if rank == 2 and shares[1] > 1e-12 else 1
     titles = [f"Principal component {at + 1} ({shares[at]:.0%} of variance)" for at in range(kept)]
     return (left * singular)[:, :kept], titles
+
+
+def _sparse_coordinates(matrix: Any) -> tuple[np.ndarray, list[str]]:
+    """Principal components of the cells as they are, or of counts' logs at the median total of a row."""
+    cells = np.nan_to_num(matrix.data.astype(np.float64))
+    if ((cells >= 0) & (cells == cells.round())).all():
+        totals = np.maximum(with_cells(matrix, cells).sum(1), 1)
+        cells = np.log1p(cells * np.repeat(np.median(totals) / totals, np.diff(matrix.indptr)))
+    matrix = with_cells(matrix, cells)
+    axes, variances = principal_axes(matrix, SPARSE_AXES)
+    shares = variances / max(
+        cells @ cells / matrix.shape[0] - np.square(matrix.mean(0)).sum(), np.finfo(float).tiny
+    )
+    titles = [
+        f"Principal component {at + 1} ({share:.1%} of variance)" for at, share in enumerate(shares[:2])
+    ]
+    points = matrix @ axes[:2].T
+    return points - points.mean(0), titles
 
 
 def _standardise(frame: pd.DataFrame) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Progress of long work, on standard error."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -69,3 +70,14 @@ def counted(items: Iterable[T], report: Callable[[int], None]) -> Iterator[T]:
     for done, item in enumerate(items, 1):
         report(done)
         yield item
+
+
+@contextmanager
+def busy(description: str) -> Iterator[None]:
+    """On a terminal, show that a step of unknown length is running, and any tasks inside it."""
+    with show_progress(sys.stderr.isatty()):
+        if (display := _display.get()) is None or display.disable:
+            yield
+        else:
+            with task(description, None):
+                yield

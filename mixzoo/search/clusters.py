@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from mixzoo.data.chunks import join, map_chunks
+from mixzoo.data.chunks import join
 from mixzoo.data.labels import UNLABELLED
 from mixzoo.data.rows import Rows
 from mixzoo.guides.mixture import MixtureGuide
-from mixzoo.inference.predictive import log_joint
-from mixzoo.models.base import work_per_row
+from mixzoo.inference.predictive import log_joint, map_for_prediction
+from mixzoo.inference.sweep import logits
 from mixzoo.models.hmrf import FieldStory
 from mixzoo.search.constants import HOLDS, LOW_LABEL_SHARE
 from mixzoo.search.result import Clustering, label_rows, one_hot_clusters
@@ -64,12 +64,12 @@ def count_labels_in_field(guide: MixtureGuide, sizes: Tensor) -> tuple[np.ndarra
     rows = guide.model.rows
 
     def count(chunk: Rows) -> tuple[np.ndarray, np.ndarray]:
-        with_field = guide.responsibilities(chunk)["component"]
+        with_field = logits(guide, chunk).softmax(-1)
         without_field = log_joint(guide, sizes, chunk).softmax(-1)
         by_label = np.eye(rows.n_classes + 1)[chunk.labels + 1].T
         return by_label @ np.stack([with_field, without_field]), with_field.argmax(1).numpy()
 
-    counts, components = zip(*map_chunks(count, rows, work_per_row(guide.model)), strict=True)
+    counts, components = zip(*map_for_prediction(count, guide, rows), strict=True)
     with_field, without_field = np.sum(counts, 0)
     expected = (rows.labels >= 0).mean() * without_field.sum(0)
     enough = without_field[1:].sum(0) >= LOW_LABEL_SHARE * expected
@@ -87,14 +87,14 @@ def describe_rows(guide: MixtureGuide, sizes: Tensor, component_cluster: np.ndar
     def membership_of(chunk: Rows) -> np.ndarray:
         if isinstance(guide.supervision, FieldStory):
             # Its links bear on the training rows, labelled or not.
-            shares = guide.responsibilities(chunk)["component"]
+            shares = logits(guide, chunk).softmax(-1)
         else:
             shares = log_joint(guide, sizes, chunk).softmax(-1)
         by_cluster, labelled = shares.numpy() @ ownership, chunk.labels != UNLABELLED
         by_cluster[labelled] = np.eye(ownership.shape[1])[chunk.labels[labelled]]
         return by_cluster
 
-    membership = join(map_chunks(membership_of, rows, work_per_row(guide.model)), rows)
+    membership = join(map_for_prediction(membership_of, guide, rows), rows)
     return Clustering(
         component_cluster, weights.numpy(), sizes.numpy(), membership, label_rows(membership, rows)
     )

@@ -42,13 +42,13 @@ def few_valued(values: np.ndarray, columns: np.ndarray, whole: Rows) -> dict[int
 
 
 def are_counts(whole: Rows, columns: np.ndarray) -> bool:
-    """Whether every observed cell of these columns is a whole number of at least 0."""
+    """Whether every observed cell of these columns is a whole number of at least 0. A sparse table is judged whole."""
 
     def in_chunk(chunk: Rows) -> bool:
-        cells = chunk.values[:, columns]
+        cells = chunk.values.data if chunk.is_sparse else chunk.values[:, columns]
         return not ((cells < 0) | (cells > LARGEST_COUNT) | (np.abs(cells - cells.round()) > 0)).any()
 
-    return all(map_chunks(in_chunk, whole, len(columns)))
+    return all(map_chunks(in_chunk, whole, min(len(columns), whole.cells_per_row)))
 
 
 def piled_floors(values: np.ndarray) -> np.ndarray:

@@ -284,3 +284,12 @@ MOST_WAITING_ROWS = 100
 FOUNDING_ITERATIONS = 3
 # With no component to spare, this share of unexplained rows in a batch draws a warning.
 TELLING_SHARE = 0.1
+
+# Sparse tables
+
+# Counts that are reduced to principal components are logged with this knee, as dense ones with zeros are.
+COUNT_KNEE = 2.0
+# The search for components of counts sees this many features, the most overdispersed, as single-cell studies do.
+VARIABLE_FEATURES = 2000
+# A feature that is filled in fewer rows of the sample cannot show whether it is overdispersed.
+LEAST_FILLED = 20

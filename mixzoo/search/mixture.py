@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mixzoo.data.rows import Rows
+from mixzoo.guides.counts import NegativeBinomial
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.ascent import Fit, begin
 from mixzoo.inference.mixture import MixtureFamily, family_of
@@ -20,7 +21,7 @@ from mixzoo.search.default.moves import Step
 from mixzoo.search.result import Convergence, Outcome, Result, RowFacts, TrainingData
 from mixzoo.search.row_weights import weigh_rows
 from mixzoo.search.runner import Runner, Start
-from mixzoo.search.starts import given_start, kmeans_start
+from mixzoo.search.starts import given_start, kmeans_start, subsample
 
 
 def fit_by_em(family: MixtureFamily, data: TrainingData, runner: Runner, init: Any) -> Outcome:
@@ -51,6 +52,13 @@ def final_ascent(
     def start() -> Fit[MixtureGuide]:
         guide = family.guide(rows, row_weights=row_weights, factors=found.factors)
         fit = Fit(guide, sweep(guide))
+        if len(rows) > len(found.model.rows) and isinstance(
+            family.feature_groups[0].emission, NegativeBinomial
+        ):
+            # The means of rare counts would take the updates long to move from those of the sample.
+            settled = guide.copy()
+            settled.settle(fit.stats)
+            fit = max(fit, Fit(settled, sweep(settled)), key=lambda each: each.bound)
         return final.continue_from(fit) if priors else fit
 
     return runner.ascend(start(), "final"), start
@@ -63,9 +71,13 @@ def steps_report(steps: Sequence[Step]) -> dict[str, Any]:
 def _best_ascent(
     family: MixtureFamily, rows: Rows, runner: Runner, init: Any, row_weights: np.ndarray | None
 ) -> tuple[Fit[MixtureGuide], Start, list[float]]:
+    embed = family.embed
+    if rows.is_sparse and init is None:
+        embed = family.embedding(subsample(rows, np.random.default_rng(runner.seed)))
+
     def start(restart: int) -> Fit[MixtureGuide]:
         if init is None:
-            membership = kmeans_start(rows, family.size, runner.rng(restart), family.embed)
+            membership = kmeans_start(rows, family.size, runner.rng(restart), embed)
         else:
             membership = given_start(init, len(rows), family.size)
         tune = None if family.flat else family.with_empirical_priors

@@ -74,3 +74,10 @@ def projected(space: Space, sample: Rows, n_rows: int, robust: bool) -> Space:
 
     units = Units(scores_first(0, units.center), scores_first(projection.spread, units.scale))
     return Space(space.columns, units, projection, scores_first(0, space.typical_row))
+
+
+def projected_sparse(columns: Columns, sample: Rows, knee: np.ndarray | None, n_rows: int) -> Space:
+    """Principal components in place of all columns of a sparse table."""
+    projection = Projection.fit_sparse(sample.values, knee, affordable_dimensions(n_rows))
+    zeros = np.zeros(len(projection.basis))
+    return Space(columns, Units(zeros, zeros + projection.spread), projection, zeros)

@@ -42,7 +42,7 @@ def to_arviz(run: Run, coordinates: dict[str, Any], has_density: bool = True) ->
     groups = {
         "posterior": {name: by_chain(variable.draws) for name, variable in run.aligned.variables.items()},
         "posterior_predictive": {"x": over(model.simulate, thinned)},
-        "observed_data": {"x": np.asarray(rows.values)},
+        "observed_data": {"x": rows.dense},
     }
     dims = {name: variable.dims for name, variable in run.aligned.variables.items()} | {
         "x": ("row", "feature")

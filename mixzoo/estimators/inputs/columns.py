@@ -109,16 +109,20 @@ def _count_levels(X: Any, positions: list[int]) -> dict[int, pd.Series]:
     """How often each value occurs in these columns. Each Series has its column's name."""
     if not positions:
         return {}
-    if not is_lazy(X):
-        table = as_frame(X)
-        counts = [table.iloc[:, position].value_counts(sort=False) for position in positions]
-    else:
-        import dask
+    if is_lazy(X) and not is_frame(X):
         import dask.dataframe
 
-        table = X if is_frame(X) else dask.dataframe.from_dask_array(X)
-        counts = dask.compute(*(table.iloc[:, position].value_counts(sort=False) for position in positions))
-    return {at: each[each > 0].rename(table.columns[at]) for at, each in zip(positions, counts, strict=True)}
+        columns = [dask.dataframe.from_dask_array(X[:, position]) for position in positions]
+        names = positions
+    else:
+        table = X if is_lazy(X) else as_frame(X)
+        columns, names = [table.iloc[:, position] for position in positions], list(table.columns[positions])
+    counts = [column.value_counts(sort=False) for column in columns]
+    if is_lazy(X):
+        import dask
+
+        counts = dask.compute(*counts)
+    return {at: each[each > 0].rename(name) for at, name, each in zip(positions, names, counts, strict=True)}
 
 
 def _check_text(counts: pd.Series) -> None:

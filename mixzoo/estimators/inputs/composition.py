@@ -9,7 +9,7 @@ import numpy as np
 from mixzoo.data.rows import Rows
 from mixzoo.data.space import Space
 from mixzoo.data.units import Units
-from mixzoo.distributions.doubles import gamma
+from mixzoo.distributions.doubles import gamma, tensor
 from mixzoo.estimators.inputs.columns import Emissions
 from mixzoo.estimators.inputs.validation import check_room
 from mixzoo.estimators.mixture import check_covariance_memory
@@ -41,7 +41,8 @@ from mixzoo.search.constants import (
 )
 from mixzoo.search.design import Design
 from mixzoo.search.factors import affordable_factors, start_factors
-from mixzoo.search.space import choose_space, is_wide, projected, with_rounding_blurred
+from mixzoo.search.space import choose_space, is_wide, projected, projected_sparse, with_rounding_blurred
+from mixzoo.search.sparse_counts import start_sparse_counts
 
 # BayesianMixture's parameters, as attributes.
 Settings = SimpleNamespace
@@ -97,6 +98,8 @@ class Composer:
         if design.counts:
             kinds = ["negative_binomial" if kind == "gaussian" else kind for kind in columns.kinds]
             columns = replace(columns, kinds=kinds)
+        if self.sample.is_sparse and "gaussian" in columns.kinds:
+            return projected_sparse(columns, self.sample, design.knee, self.n_rows)
         standardised = {"gaussian", *(kind for kind, emission in custom.items() if emission.standardised)}
         space = choose_space(
             columns, standardised, self.sample, design, settings.covariance_type == "spherical"
@@ -149,13 +152,19 @@ def make_feature_groups(
         )
         found["gaussian"] = WithBackground(real, own.units.limit) if design.background else real, at
     if len(at := columns.where("negative_binomial")):
-        found["counts"] = start_counts(sample.x[:, at], sample.observed[:, at]), at
+        if sample.is_sparse:
+            found["counts"] = start_sparse_counts(sample.values), at
+        else:
+            found["counts"] = start_counts(sample.x[:, at], sample.observed[:, at]), at
     if design.noise:
         # The priors are those that common factors give a column, so that the two models differ in nothing else.
         found["noise"] = Noise(mean_precision=1.0, strength=NOISE_DF / 3), np.array(design.noise)
     if len(at := columns.where("poisson")):
         # The prior's mean is the column's, so that it is as weak for counts of thousands as of units.
-        mean = (sample.x[:, at].sum(0) + 1) / (sample.observed[:, at].sum(0) + 1)
+        if sample.is_sparse:
+            mean = tensor(sample.values.sum(0, dtype=np.float64) + 1) / (len(sample) + 1)
+        else:
+            mean = (sample.x[:, at].sum(0) + 1) / (sample.observed[:, at].sum(0) + 1)
         found["poisson"] = Poisson(gamma(1.0, 1 / mean)), at
     if len(at := columns.where("multinomial")):
         found["multinomial"] = Multinomial(), at

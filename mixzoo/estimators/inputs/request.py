@@ -10,7 +10,7 @@ from mixzoo.estimators.inputs.columns import Emissions
 from mixzoo.estimators.inputs.composition import Settings, has_priors_on_columns
 from mixzoo.estimators.inputs.warps import read_floors, read_knees
 from mixzoo.search.columns import are_counts, few_valued
-from mixzoo.search.constants import LEAST_ROWS_TO_CHOOSE, MOST_DIMENSIONS, TAIL_DF, TAIL_DFS
+from mixzoo.search.constants import COUNT_KNEE, LEAST_ROWS_TO_CHOOSE, MOST_DIMENSIONS, TAIL_DF, TAIL_DFS
 from mixzoo.search.design import Design
 from mixzoo.search.space import is_wide
 from mixzoo.search.unlabelled.models import Open
@@ -20,6 +20,8 @@ def read_design(
     settings: Settings, emissions: Emissions, rows: Rows, sample: Rows, names: list[Any], chooses: bool
 ) -> tuple[Design, Open]:
     """``chooses`` says whether the search without labels will run. No other fit chooses among models."""
+    if rows.is_sparse:
+        return _sparse_design(settings, emissions, rows, chooses)
     real = np.setdiff1d(emissions.columns.where("gaussian"), emissions.noise)
     if len(emissions.noise) == rows.n_features:
         raise ValueError("Every column is 'noise', so nothing is left to cluster by.")
@@ -79,11 +81,39 @@ def read_design(
     )
 
 
-def open_with_labels(settings: Settings, emissions: Emissions, design: Design) -> Open:
+def has_sparse_model(settings: Settings, emissions: Emissions) -> bool:
+    """Whether the settings allow a model that never makes a sparse table dense."""
+    asked = (settings.log, settings.censored, settings.background, settings.n_factors)
+    if any(setting is not None and setting is not False for setting in asked):
+        return False
+    is_default = (
+        emissions.is_open
+        and set(emissions.columns.kinds) == {"gaussian"}
+        and not emissions.noise
+        and settings.covariance_type == "auto"
+        and not has_priors_on_columns(settings)
+    )
+    return is_default or emissions.columns.are_one_kind_of_count
+
+
+def _sparse_design(
+    settings: Settings, emissions: Emissions, rows: Rows, chooses: bool
+) -> tuple[Design, Open]:
+    """Without labels, counts are negative binomial. Otherwise the default models principal components."""
+    if not emissions.is_open:
+        return Design(), Open()
+    if not are_counts(rows, np.arange(rows.n_features)):
+        return Design(), Open(tails=True)
+    if chooses:
+        return Design(counts=True), Open(tails=True)
+    return Design(knee=np.full(rows.n_features, COUNT_KNEE) if settings.log is None else None), Open()
+
+
+def open_with_labels(settings: Settings, emissions: Emissions, design: Design, rows: Rows) -> Open:
     """What cross-validation may add to a plain Gaussian model."""
     is_plain = not (design.factors or design.background or design.noise or design.floor is not None)
     is_open = emissions.is_open and settings.covariance_type == "auto" and not has_priors_on_columns(settings)
-    if not (is_open and is_plain and len(emissions.columns.where("gaussian"))):
+    if rows.is_sparse or not (is_open and is_plain and len(emissions.columns.where("gaussian"))):
         return Open()
     return Open(logs=settings.log is None, tails=True, tail_dfs=(settings.tail_df or TAIL_DF,))
 

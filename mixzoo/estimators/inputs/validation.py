@@ -1,6 +1,5 @@
 """Checks of features, labels and settings. Everything below the estimators trusts their results."""
 
-import math
 from collections.abc import Collection
 from copy import copy
 from functools import partial
@@ -9,39 +8,47 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mixzoo.data.header import Header
 from mixzoo.data.labels import encode_labels
-from mixzoo.data.sparse import frame_to_matrix, is_sparse_frame
-from mixzoo.data.tables import as_table, is_frame, is_lazy
-from mixzoo.runtime.memory import check_memory
+from mixzoo.data.sparse import (
+    as_rows_of_cells,
+    is_worth_keeping_sparse,
+)
+from mixzoo.data.tables import as_table, is_frame, is_lazy, without_sparse
 
 _INFINITE = "an infinite value (inf)", "Write NaN for a missing cell."
 
 
 def check_training_table(
-    estimator: BaseEstimator, X: Any, y: Any, *, allow_missing: bool = True
+    estimator: BaseEstimator, X: Any, y: Any, *, allow_missing: bool = True, takes_sparse: bool = False
 ) -> tuple[np.ndarray, np.ndarray, Header]:
     """X as in `check_features`, each row's class or -1, and the table's header. The estimator is not changed."""
     # scikit-learn notes the features' number and names on an estimator, so it is given a copy.
     recorder = copy(estimator)
-    values = _check(recorder, X, reset=True, allow_missing=allow_missing)
-    classes, labels = encode_labels(y, len(values))
+    values = _check(recorder, X, reset=True, allow_missing=allow_missing, takes_sparse=takes_sparse)
+    classes, labels = encode_labels(y, values.shape[0])
     names = tuple(feature_names(recorder)) if hasattr(recorder, "feature_names_in_") else None
     return values, labels, Header(values.shape[1], names, classes)
 
 
-def check_features(estimator: BaseEstimator, X: Any, *, allow_missing: bool = True) -> np.ndarray:
+def check_features(
+    estimator: BaseEstimator, X: Any, *, allow_missing: bool = True, takes_sparse: bool = False
+) -> np.ndarray:
     """New rows as a float matrix with NaN in the missing cells. A mapped or Dask array stays one.
 
+    With ``takes_sparse`` so does a large, wide and mostly empty sparse one.
     X must have the features that the estimator was fitted to.
     """
     check_is_fitted(estimator)
     return _check(
-        estimator, in_fitted_order(estimator, as_table(X)), reset=False, allow_missing=allow_missing
+        estimator,
+        in_fitted_order(estimator, as_table(X)),
+        reset=False,
+        allow_missing=allow_missing,
+        takes_sparse=takes_sparse,
     )
 
 
@@ -58,14 +65,16 @@ def in_fitted_order(estimator: Any, X: Any) -> Any:
     return X
 
 
-def _check(estimator: BaseEstimator, X: Any, *, reset: bool, allow_missing: bool) -> np.ndarray:
+def _check(
+    estimator: BaseEstimator, X: Any, *, reset: bool, allow_missing: bool, takes_sparse: bool
+) -> np.ndarray:
     if is_lazy(X):
         X = _check_lazy(estimator, X, reset=reset)
         return X if allow_missing else _complete(estimator, X.compute())
-    if is_sparse_frame(X):
-        X = pd.DataFrame(_dense(frame_to_matrix(X)), columns=X.columns, copy=False)
-    if sparse.issparse(X):
-        X = _dense(X)
+    if takes_sparse and (matrix := _kept_sparse(X)) is not None:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+        return matrix
+    X = without_sparse(X)
     if isinstance(X, pd.DataFrame):
         X = _numeric_frame(X)
     if isinstance(X, np.memmap) and X.ndim == 2 and X.dtype.kind in "fiu":
@@ -81,9 +90,12 @@ def _check(estimator: BaseEstimator, X: Any, *, reset: bool, allow_missing: bool
     return values if allow_missing else _complete(estimator, values)
 
 
-def _dense(matrix: Any) -> np.ndarray:
-    check_memory(math.prod(matrix.shape), "The dense form of X", "Keep fewer features, or pass a Dask array.")
-    return matrix.toarray()
+def _kept_sparse(X: Any) -> Any:
+    """X as a CSR array if that pays. A table with missing or infinite cells goes the way of a dense one."""
+    if not is_worth_keeping_sparse(X):
+        return None
+    matrix = as_rows_of_cells(X)
+    return matrix if np.isfinite([matrix.data.min(initial=0), matrix.data.max(initial=0)]).all() else None
 
 
 def _complete(estimator: BaseEstimator, values: np.ndarray) -> np.ndarray:

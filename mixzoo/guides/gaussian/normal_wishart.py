@@ -92,9 +92,14 @@ class FullGaussian(FullCovariance):
 
     def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
         """Student's t, marginalised to each row's observed cells."""
-        posterior, seen = q["gaussian"], observed.sum(1, keepdim=True).double()
-        distance, log_volume = self._distance_and_volume(q, x, observed)
-        df = posterior.df + 1 - x.shape[1]
+        seen = observed.sum(1, keepdim=True).double()
+        return self.log_predictive_given(q, *self._distance_and_volume(q, x, observed), seen)
+
+    def log_predictive_given(self, q: Factors, distance: Tensor, log_volume: Tensor, seen: Tensor) -> Tensor:
+        """From the squared distances of the rows' ``seen`` cells, and `Gaps.log_volume`."""
+        posterior = q["gaussian"]
+        size = posterior.loc.shape[1]
+        df = posterior.df + 1 - size
         spread = (1 + 1 / posterior.mean_precision) * posterior.df / df
-        log_det = posterior.covariance.logdet() - 2 * log_volume + (x.shape[1] - seen) * LOG_2PI
+        log_det = posterior.covariance.logdet() - 2 * log_volume + (size - seen) * LOG_2PI
         return log_student_t(df, seen, distance / spread, log_det + seen * spread.log())

@@ -1,175 +1,209 @@
-"""The fused local step of a Gaussian or Student-t mixture.
-
-An expected log density is linear in 1, x and the products of x. This module lays the coefficients of those terms
-out for the kernel, and reads the sufficient statistics from their sums.
-"""
+"""The pieces of Gaussian and Student-t emissions, with or without missing cells."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mixzoo.data.rows import Rows
-from mixzoo.distributions.joint import Factors
+from mixzoo.guides.emissions import Emission, Totals
 from mixzoo.guides.gaussian.diagonal import DiagonalCovariance
 from mixzoo.guides.gaussian.full import FullCovariance
-from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
-from mixzoo.guides.student import FullStudent
-from mixzoo.inference.fused.arguments import array, doubles, keeps
-from mixzoo.kernels.quadratic import quadratic_sweep
+from mixzoo.guides.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.student import DiagonalStudent, FullStudent
+from mixzoo.inference.fused.arguments import array, keeps
+from mixzoo.inference.fused.pieces import Chunk, Evaluated, Piece, scalar
+from mixzoo.inference.fused.terms import (
+    PRODUCTS,
+    SQUARES,
+    SQUARES_WITH_GAPS,
+    product_coefficients,
+    product_sums,
+    square_coefficients,
+    square_sums,
+    term_pairs,
+)
+from mixzoo.kernels.gaps import condition_on_observed, gap_sums, sum_over_gaps
+from mixzoo.kernels.quadratic import quadratic_forms, quadratic_sums
+from mixzoo.kernels.registers import padded
 
-# Which terms the kernel builds.
-PRODUCTS, SQUARES, SQUARES_WITH_GAPS = range(3)
-
-# Past this many features the products outgrow the cache, and torch's batched matrix products do as well.
-MOST_PRODUCTS = 128
-
-# The methods that the kernel stands in for under Student-t components.
-STUDENT_STEP = ("expected_log_likelihood", "expected_terms", "sums_given_scales", "totals")
-
-Sums = tuple[Tensor, ...]
-
-
-def gaussian_step(guide: MixtureGuide) -> Callable[[Rows], MixtureStatistics] | None:
-    (group, q), *others = guide.emissions
-    emission, whole = group.emission, guide.model.rows
-    if others:
-        return None
-    supervision, row_weights, shared = guide.supervision, guide.model.row_weights, guide.group_logits()
-    fits_products, scales = whole.complete and whole.n_features <= MOST_PRODUCTS, None
-    if fits_products and keeps(emission, FullStudent, *STUDENT_STEP):
-        assert isinstance(emission, FullStudent)
-        scales = _RowScales(emission, whole.n_features)
-        terms, (coefficients, unpack) = PRODUCTS, _products(*scales.rates(q), emission.pool)
-        shared = shared + emission.log_normaliser(q)
-    elif keeps(emission, DiagonalCovariance, "statistics", "expected_log_likelihood", "totals"):
-        terms = SQUARES if whole.complete else SQUARES_WITH_GAPS
-        coefficients, unpack = _squares(emission.coefficients(q), terms)
-    elif fits_products and keeps(emission, FullCovariance, "expected_log_likelihood", "totals"):
-        assert isinstance(emission, FullCovariance)
-        terms, (coefficients, unpack) = PRODUCTS, _products(*emission.expectations(q), emission.pool)
-    else:
-        return None
-    links = guide.links
-    center, inverse_scale = array(whole.units.center), array(1 / whole.units.scale)
-    log_scale = np.log(whole.units.scale)
-
-    def step(rows: Rows) -> MixtureStatistics:
-        groups, group_logits, linked = supervision.label_groups(rows).numpy(), shared, links.linked(rows)
-        if len(linked):
-            # Each linked row becomes a group of its own, so that the kernel returns its responsibilities.
-            linked_groups = torch.from_numpy(groups[linked])
-            group_logits = torch.cat([shared, shared.index_select(0, linked_groups) + links.row_terms(rows)])
-            groups = groups.copy()
-            groups[linked] = len(shared) + np.arange(len(linked))
-        weights = doubles(np.empty(0) if row_weights is None else row_weights[rows.span])
-        sums, group_counts, entropy = quadratic_sweep(
-            doubles(rows.units.warp(rows.values)),
-            center,
-            inverse_scale,
-            _pairs(terms, whole.n_features),
-            coefficients,
-            array(group_logits),
-            array(groups),
-            weights,
-            0.0 if scales is None else scales.shape,
-        )
-        counts, own = (
-            torch.from_numpy(group_counts[: len(shared)]),
-            torch.from_numpy(group_counts[len(shared) :]),
-        )
-        if len(linked):
-            counts = counts.index_add(0, linked_groups, own)
-        totals, cells = unpack(sums), sums[:, : len(log_scale) if terms == SQUARES_WITH_GAPS else 1].sum(0)
-        if scales is not None:
-            totals, cells = (counts.sum(0), *totals), float(counts.sum())
-            entropy += scales.constant(cells, sums[:, 0].sum())
-        constant = entropy - (cells * log_scale).sum()
-        if len(rows.units.logged):
-            slopes = rows.units.log_warp_slope(rows.values)
-            constant += slopes.sum() if row_weights is None else slopes @ weights
-        return MixtureStatistics(counts, (totals,), torch.from_numpy(np.array(constant)), own)
-
-    return step
+E = TypeVar("E", bound=Emission)
+F = TypeVar("F", bound=FullCovariance)
 
 
-@dataclass(frozen=True)
-class _RowScales:
-    """What the Gamma factors of the rows' scales add to a Gaussian step, where every row has ``size`` cells."""
-
-    emission: FullStudent
-    size: int
-
+class _Quadratic(Piece[E]):
     @property
-    def shape(self) -> float:
-        return (self.emission.tail_df + self.size) / 2
+    def row_work(self) -> int:
+        return len(self.columns) * self.n_components
 
-    def rates(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
-        """A factor's rate, in the form of `FullCovariance.expectations`."""
-        _, precision, mean = self.emission.expectations(q)
-        return (self.emission.tail_df + self.emission.blur(q)) / 2, -precision, mean
+    def forms(self, chunk: Chunk, terms: int, coefficients: np.ndarray) -> np.ndarray:
+        forms = np.zeros((len(chunk.rows), padded(self.n_components)))
+        quadratic_forms(*self.table(chunk), term_pairs(terms, len(self.columns)), coefficients, forms)
+        return forms
 
-    def constant(self, count: float, scaled_count: float) -> float:
-        """Their terms of the bound, but for those of the rates' logarithms, which the kernel adds."""
-        half = self.emission.tail_df / 2
-        each = math.lgamma(self.shape) + self.shape + half * math.log(half) - math.lgamma(half)
-        return count * each - half * scaled_count
+    def sums(self, chunk: Chunk, terms: int, weight: np.ndarray, n_components: int = 0) -> np.ndarray:
+        pairs = term_pairs(terms, len(self.columns))
+        return quadratic_sums(*self.table(chunk), pairs, weight, n_components or self.n_components)
 
-
-def _squares(coefficients: Sequence[Tensor], terms: int) -> tuple[np.ndarray, Callable[[np.ndarray], Sums]]:
-    constant, linear, square = coefficients
-    size = linear.shape[1]
-
-    def unpack(sums: np.ndarray) -> Sums:
-        packed = torch.from_numpy(sums)
-        return packed[:, : -2 * size].expand(-1, size), packed[:, -2 * size : -size], packed[:, -size:]
-
-    constant = constant.sum(1, keepdim=True) if terms == SQUARES else constant
-    return array(torch.cat([constant, linear, square], 1)), unpack
+    def n_missing(self, chunk: Chunk) -> np.ndarray:
+        if chunk.rows.complete:
+            return np.zeros(len(chunk.rows))
+        return sum_over_gaps(chunk.values, self.columns, array(np.ones(len(self.columns))))
 
 
-@cache
-def _pairs(terms: int, size: int) -> np.ndarray:
-    """The kernel's factors that each term multiplies, shape (terms, 2). The constant terms come first, then x."""
-    x = 1 + np.arange(size)
-    constants = size + x if terms == SQUARES_WITH_GAPS else [0]
-    left, right = np.triu_indices(size) if terms == PRODUCTS else (x - 1, x - 1)
-    return array(
-        np.column_stack(
-            [
-                np.concatenate([constants, x, 1 + left]),
-                np.concatenate([np.zeros(len(constants) + size, int), 1 + right]),
-            ]
+def square_terms(chunk: Chunk) -> int:
+    return SQUARES if chunk.rows.complete else SQUARES_WITH_GAPS
+
+
+class DiagonalPiece(_Quadratic[DiagonalCovariance]):
+    def evaluate(self, chunk: Chunk) -> Evaluated:
+        terms, size = square_terms(chunk), len(self.columns)
+        return Evaluated(
+            self.forms(chunk, terms, square_coefficients(self.emission.coefficients(self.q), terms)),
+            lambda weight: Totals(square_sums(self.sums(chunk, terms, weight), size), scalar()),
         )
-    )
 
 
-@cache
-def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The upper triangle's flat positions, what each product counts for, and each matrix entry's term."""
-    rows, columns = np.triu_indices(size)
-    term = np.empty((size, size), dtype=np.int64)
-    term[rows, columns] = term[columns, rows] = 1 + size + np.arange(len(rows))
-    return rows * size + columns, np.where(rows == columns, -0.5, -1.0), term
+class NoisePiece(_Quadratic[DiagonalCovariance]):
+    """One Gaussian, which all components share."""
+
+    def evaluate(self, chunk: Chunk) -> Evaluated:
+        terms, size = square_terms(chunk), len(self.columns)
+        forms = self.forms(chunk, terms, square_coefficients(self.emission.coefficients(self.q), terms))
+
+        def totals(weight: np.ndarray) -> Totals:
+            return Totals(
+                square_sums(self.sums(chunk, terms, weight.sum(1, keepdims=True), 1), size), scalar()
+            )
+
+        return Evaluated(self.pad(forms[:, :1]), totals)
 
 
-def _products(
-    constant: Tensor, precision: Tensor, mean: Tensor, pool: Callable[[Tensor], Tensor]
-) -> tuple[np.ndarray, Callable[[np.ndarray], Sums]]:
-    (n_components, size), matrices, centers = mean.shape, precision.numpy(), mean.numpy()
-    upper, multiplier, term = _triangle(size)
-    linear = (matrices @ centers[..., None])[..., 0]
-    coefficients = np.empty((n_components, 1 + size + len(upper)))
-    coefficients[:, 0] = constant.numpy() - (linear * centers).sum(1) / 2
-    coefficients[:, 1 : 1 + size] = linear
-    coefficients[:, 1 + size :] = matrices.reshape(len(matrices), -1)[:, upper] * multiplier
+class _Conditioned(NamedTuple):
+    """Rows with the conditional means in their gaps."""
 
-    def unpack(sums: np.ndarray) -> Sums:
-        count, total, square = map(torch.from_numpy, (sums[:, 0], sums[:, 1 : 1 + size], sums.take(term, 1)))
-        return count, total, pool(square)
+    log_density: np.ndarray  # constant - squared distance / 2
+    log_volume: np.ndarray | float
+    n_cells: np.ndarray  # (rows, 1): those observed
+    totals: Callable[[np.ndarray, np.ndarray], Totals]  # as `FullCovariance.weighted_totals`
 
-    return array(coefficients), unpack
+
+class _Correlated(_Quadratic[F]):
+    @property
+    def row_work(self) -> int:
+        """A row's swept matrices can have half the square of its features, for each component."""
+        size = len(self.columns)
+        return size * max(self.n_components, size * padded(self.n_components) // 8)
+
+    @cached_property
+    def by_lane(self) -> tuple[np.ndarray, np.ndarray]:
+        """The precision, and its product with the mean, with the components last. Spare ones are standard."""
+        _, precision, mean = self.emission.expectations(self.q)
+        lanes = self.pad(precision.permute(1, 2, 0))
+        lanes[..., self.n_components :] = np.eye(len(self.columns))[..., None]
+        return array(lanes), array(self.pad((precision @ mean[..., None])[..., 0].T))
+
+    def condition(self, chunk: Chunk, constant: Tensor) -> _Conditioned:
+        _, precision, mean = self.emission.expectations(self.q)
+        log_density = self.forms(chunk, PRODUCTS, product_coefficients(constant, precision, mean))
+        size, n_missing = len(self.columns), self.n_missing(chunk)
+        n_cells = size - n_missing[:, None]
+
+        def zero_filled(weight: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+            return product_sums(self.sums(chunk, PRODUCTS, weight), size)
+
+        def of_complete_rows(weight: np.ndarray, _: np.ndarray) -> Totals:
+            count, total, square = zero_filled(weight)
+            return Totals((count, total, self.emission.pool(square)), scalar())
+
+        if not n_missing.any():
+            return _Conditioned(log_density, 0.0, n_cells, of_complete_rows)
+        entries = int(((n_missing + 1) * (n_missing + 2) / 2) @ (n_missing > 0))
+        log_volume, swept = np.zeros_like(log_density), np.empty(entries * log_density.shape[1])
+        condition_on_observed(*self.table(chunk), *self.by_lane, n_missing, log_density, log_volume, swept)
+
+        def totals(weight: np.ndarray, gap_weight: np.ndarray) -> Totals:
+            count, total, square = zero_filled(weight)
+            of_gaps, half = map(
+                self.unpad, gap_sums(*self.table(chunk), n_missing, swept, weight, gap_weight)
+            )
+            square = square + half.permute(2, 0, 1) + half.permute(2, 1, 0)
+            entropy = np.vdot(gap_weight, log_volume) + (n_missing @ gap_weight).sum() / 2
+            return Totals((count, total + of_gaps.T, self.emission.pool(square)), scalar(entropy))
+
+        return _Conditioned(log_density, log_volume, n_cells, totals)
+
+    def log_predictive(self, chunk: Chunk) -> Tensor:
+        emission = self.emission
+        if chunk.rows.complete or not keeps(emission, FullGaussian, "log_predictive"):
+            return super().log_predictive(chunk)
+        assert isinstance(emission, FullGaussian)
+        rows = self.condition(chunk, scalar())
+        distance = (-2 * self.unpad(rows.log_density)).relu()
+        log_volume = self.unpad(np.zeros_like(rows.log_density) + rows.log_volume)
+        return emission.log_predictive_given(self.q, distance, log_volume, torch.from_numpy(rows.n_cells))
+
+
+class FullPiece(_Correlated[FullCovariance]):
+    def evaluate(self, chunk: Chunk) -> Evaluated:
+        rows = self.condition(chunk, self.emission.expectations(self.q)[0])
+        if isinstance(rows.log_volume, np.ndarray):
+            np.add(rows.log_density, rows.log_volume, out=rows.log_density)
+        return Evaluated(rows.log_density, lambda weight: rows.totals(weight, weight))
+
+
+class _RowScales:
+    """The Gamma factors of the rows' scales, given the squared distances (rows, components) of ``n_cells`` cells."""
+
+    def __init__(self, tail_df: float, distance: np.ndarray, n_cells: np.ndarray) -> None:
+        self.half, self.shape = tail_df / 2, (tail_df + n_cells) / 2
+        rate = (tail_df + np.maximum(distance, 0.0)) / 2
+        self.mean = self.shape / rate
+        # What the factor adds to a row's log likelihood.
+        self.log_mass = log_scale_normaliser(
+            tail_df, torch.from_numpy(self.shape)
+        ).numpy() - self.shape * np.log(rate)
+
+    def constant(self, weight: np.ndarray, scaled: np.ndarray) -> float:
+        """Their terms of the bound. ``scaled`` is ``weight`` times their means."""
+        return np.vdot(weight, self.log_mass) + (self.shape[:, 0] @ weight).sum() - self.half * scaled.sum()
+
+
+def log_scale_normaliser(tail_df: float, shape: Tensor) -> Tensor:
+    half = tail_df / 2
+    return shape.lgamma() + (half * math.log(half) - math.lgamma(half))
+
+
+class FullStudentPiece(_Correlated[FullStudent]):
+    def evaluate(self, chunk: Chunk) -> Evaluated:
+        emission, q = self.emission, self.q
+        rows = self.condition(chunk, emission.blur(q) / -2)
+        scales = _RowScales(emission.tail_df, -2 * rows.log_density, rows.n_cells)
+
+        def totals(weight: np.ndarray) -> Totals:
+            scaled = weight * scales.mean
+            sums, entropy = rows.totals(scaled, weight)
+            return Totals((self.unpad(weight.sum(0)), *sums), entropy + scales.constant(weight, scaled))
+
+        return Evaluated(scales.log_mass + rows.log_volume + self.pad(emission.log_normaliser(q)), totals)
+
+
+class DiagonalStudentPiece(_Quadratic[DiagonalStudent]):
+    def evaluate(self, chunk: Chunk) -> Evaluated:
+        emission, q, terms, size = self.emission, self.q, square_terms(chunk), len(self.columns)
+        distance = self.forms(chunk, terms, square_coefficients(emission.distance_coefficients(q), terms))
+        scales = _RowScales(emission.tail_df, distance, size - self.n_missing(chunk)[:, None])
+        observed = (
+            np.ones((1, size)) if chunk.rows.complete else chunk.rows.observed.numpy()[:, self.columns] * 1.0
+        )
+
+        def totals(weight: np.ndarray) -> Totals:
+            scaled = weight * scales.mean
+            count = observed.T @ (weight.sum(0, keepdims=True) if chunk.rows.complete else weight)
+            sums = square_sums(self.sums(chunk, terms, scaled), size)
+            return Totals((self.unpad(count).T, *sums), scalar(scales.constant(weight, scaled)))
+
+        return Evaluated(scales.log_mass + observed @ self.pad(emission.log_normaliser(q).T), totals)

@@ -8,6 +8,7 @@ from mixzoo.io.formats.delimited import read_lines, split_lines
 from mixzoo.io.formats.gct import read_gct
 from mixzoo.io.formats.geo import read_series_matrix
 from mixzoo.io.formats.h5ad import read_anndata
+from mixzoo.io.formats.long_text import read_long_text
 from mixzoo.io.formats.npz import read_numpy
 from mixzoo.io.formats.signatures import foreign, format_by_content
 from mixzoo.io.formats.statistical import read_statistical
@@ -103,6 +104,8 @@ def read_grid(path: Path, layout: Layout) -> Grid:
         case "xlsx" | "xls":
             read = read_worksheet if kind == "xlsx" else read_xls
             return grid_from_rows(read(path, layout.sheet, layout.skip_rows), layout)
+    if (grid := read_long_text(path, layout)) is not None:
+        return grid
     rows, delimiter = split_lines(read_lines(path, layout.encoding), layout.delimiter, layout.skip_rows)
     grid = grid_from_rows(rows, layout)
     grid.expect_decimal_comma = delimiter == ";"

@@ -103,7 +103,7 @@ def _columns(header: list[str] | None, body: list[Row], layout: Layout) -> list[
         for name, column in zip(names, cells, strict=True)
         if name or not all(map(is_blank, column))
     ]
-    if is_placeholder(columns[0].name) and _could_name_rows(columns[0].cells):
+    if is_placeholder(columns[0].name) and could_name_rows(columns[0].cells):
         columns[0].role = Role.ROW_NAMES
     return columns
 
@@ -115,7 +115,7 @@ def _align_names(header: list[str], body: list[Row], layout: Layout) -> list[str
     if not overhanging or not header[0] or any(len(row.cells) <= n_names for row in body):
         return header
     first = np.array([row.cells[0] for row in body], dtype=object)
-    if not _could_name_rows(first) or find_name(layout.id_column or "", header[:1]):
+    if not could_name_rows(first) or find_name(layout.id_column or "", header[:1]):
         return header
     shifted = ["", *header[:n_names]]
     names_first = may_name_ids(header[0]) and kind_of(first[0]) is Kind.TEXT
@@ -135,7 +135,7 @@ def _align_names(header: list[str], body: list[Row], layout: Layout) -> list[str
     return shifted
 
 
-def _could_name_rows(cells: np.ndarray) -> bool:
+def could_name_rows(cells: np.ndarray) -> bool:
     values, is_text = as_numbers(cells, ".")
     return bool(is_text.any()) or (are_whole(values) and len(np.unique(values)) == len(values))
 

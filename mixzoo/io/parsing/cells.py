@@ -2,6 +2,7 @@
 
 import math
 import re
+import string
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
@@ -12,12 +13,13 @@ import numpy as np
 
 Cell = str | float | int
 
-_MISSING = frozenset(
+MISSING = frozenset(
     {"", "?", "NA", "na", "N/A", "n/a", "n.a.", "#N/A", "#NV", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
 )
 # Among words these can be values, as in the categories "+" and "-", or "none" and "mild".
 _MISSING_AMONG_NUMBERS = frozenset({"-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "none", "missing"})
-_AS_NAN = dict.fromkeys(_MISSING, "nan")
+_NO_NUMBER_STARTS = frozenset(string.ascii_letters) - frozenset("iInN")
+_AS_NAN = dict.fromkeys(MISSING, "nan")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\N{ZERO WIDTH SPACE}\N{BYTE ORDER MARK}"))
 
 
@@ -44,6 +46,8 @@ class Kind(Enum):
 def as_text(cell: Cell) -> str:
     """The cell as trimmed text, with one spelling for accents and no ".0" after a stored whole number."""
     if isinstance(cell, str):
+        if cell.isascii() and "\0" not in cell:
+            return cell.strip()
         return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
     if isinstance(cell, float | np.floating):
         return "" if math.isnan(cell) else str(int(cell) if cell.is_integer() else cell)
@@ -55,7 +59,7 @@ def is_blank(cell: Cell) -> bool:
 
 
 def is_missing(cell: Cell) -> bool:
-    return as_text(cell) in _MISSING
+    return as_text(cell) in MISSING
 
 
 def as_number(cell: Cell, decimal: str) -> float | None:
@@ -63,13 +67,13 @@ def as_number(cell: Cell, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell)
     # Python would read the name 12_3 as 123.
-    if "_" not in cell and (decimal == "." or "." not in cell):
+    if "_" not in cell and cell[:1] not in _NO_NUMBER_STARTS and (decimal == "." or "." not in cell):
         try:
             return float(cell if decimal == "." else cell.replace(",", "."))
         except ValueError:
             pass
     text = as_text(cell)
-    if text in _MISSING or text.casefold() in _MISSING_AMONG_NUMBERS:
+    if text in MISSING or text.casefold() in _MISSING_AMONG_NUMBERS:
         return math.nan
     text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     return float(text.translate(_THOUSANDS[decimal])) if _NUMBER[decimal].fullmatch(text) else None
@@ -91,14 +95,13 @@ def kind_of(cell: Cell) -> Kind:
 def as_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells' values, with NaN for both missing cells and text, and the mask of the text."""
     if cells.dtype != object:
-        return np.asarray(cells).astype(np.float64), np.zeros(len(cells), dtype=bool)
+        return np.asarray(cells, dtype=np.float64), np.zeros(len(cells), dtype=bool)
     with suppress(TypeError, ValueError):
         return _plain_numbers(cells.tolist(), decimal), np.zeros(len(cells), dtype=bool)
-    numbers = [as_number(cell, decimal) for cell in cells.tolist()]
-    values = np.array(numbers, dtype=np.float64)
-    is_text = np.isnan(values)
-    is_text[is_text] = [numbers[row] is None for row in np.flatnonzero(is_text)]
-    return values, is_text
+    written = cells.tolist()
+    known = {cell: as_number(cell, decimal) for cell in set(written)}
+    numbers = [known[cell] for cell in written]
+    return np.array(numbers, dtype=np.float64), np.array([number is None for number in numbers], dtype=bool)
 
 
 def _plain_numbers(cells: list[str], decimal: str) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Named columns of uninterpreted cells: what every file format is first read into."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
@@ -34,6 +34,9 @@ class Column:
     role: Role = Role.UNSTATED
     aliases: tuple[str, ...] = ()  # other names by which an option may call it
     value_labels: dict[Cell, str] = field(default_factory=dict)  # what its codes stand for
+    spelled: Callable[[], list[str]] | None = (
+        None  # fetches the text of cells that were parsed as they were read
+    )
 
     @property
     def is_sparse(self) -> bool:
@@ -41,7 +44,7 @@ class Column:
 
     def written(self) -> list[Cell]:
         """The cells, with each code that has a value label replaced by it."""
-        cells = np.asarray(self.cells).tolist()
+        cells: list[Any] = np.asarray(self.cells).tolist() if self.spelled is None else self.spelled()
         return [self.value_labels.get(cell, cell) for cell in cells] if self.value_labels else cells
 
     def texts(self) -> list[str]:
@@ -57,6 +60,7 @@ class Grid:
     transposed: bool = False
     expect_decimal_comma: bool = False
     left_out: dict[str, str] = field(default_factory=dict)
+    decimal: str | None = None  # the decimal mark, where numbers were parsed as they were read
 
     @property
     def names(self) -> list[str]:

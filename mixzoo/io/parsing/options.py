@@ -24,6 +24,7 @@ class Layout:
     skip_rows: int = 0
     drop_rows: Collection[int] = ()
     sparse: bool | None = None
+    decimal: str | None = None
     labels_only: bool = False  # the file is read for its labels, and need not have features
 
     def __post_init__(self) -> None:

@@ -13,6 +13,7 @@ from mixzoo.data.rows import Rows
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.ascent import Fit, ascend
 from mixzoo.inference.mixture import MixtureFamily
+from mixzoo.inference.sweep import logits
 from mixzoo.runtime.progress import task
 from mixzoo.search.constants import (
     EMPTY_SIZE,
@@ -74,7 +75,7 @@ class State:
     @cached_property
     def logits(self) -> Tensor:
         """The unnormalised log responsibilities, shape (rows, occupied components)."""
-        return self.fit.guide.logits(self.fit.guide.model.rows)[:, self.occupied]
+        return logits(self.fit.guide, self.fit.guide.model.rows)[:, self.occupied]
 
     @property
     def occupied(self) -> np.ndarray:
@@ -100,8 +101,11 @@ class MoveSearch:
         self, family: MixtureFamily, rows: Rows, strengths: Sequence[float | None], price: float = 0.0
     ) -> None:
         self.family, self.rows, self.strengths, self.price = family, rows, strengths, price
-        self.points = family.embed(rows)
         self.labelled = torch.from_numpy(rows.labels >= 0)
+
+    @cached_property
+    def points(self) -> Tensor:
+        return self.family.embed(self.rows)
 
     def score(self, state: State) -> float:
         """The bound, less the price of the components."""

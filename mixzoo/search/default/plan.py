@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 
-from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
 from mixzoo.inference.mixture import MixtureFamily
+from mixzoo.inference.predictive import map_for_prediction
 from mixzoo.search.constants import (
     CALIBRATION_FOLDS,
     CANDIDATE_STRENGTHS,
@@ -121,4 +121,4 @@ def _in_new_classes(fitted: ClassFit, rows: Rows) -> np.ndarray:
     def mostly_new(chunk: Rows) -> np.ndarray:
         return fitted.shares(chunk).numpy()[:, is_new].sum(1) > HOLDS
 
-    return np.concatenate(list(map_chunks(mostly_new, rows, rows.n_features * len(is_new))))
+    return np.concatenate(list(map_for_prediction(mostly_new, fitted.fit.guide, rows)))

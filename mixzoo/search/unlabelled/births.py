@@ -6,15 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
 from mixzoo.guides.background import WithBackground, without_background
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.ascent import Fit
 from mixzoo.inference.mixture import MixtureFamily, family_of
-from mixzoo.inference.predictive import log_joint, stray_probabilities
-from mixzoo.inference.sweep import sweep
-from mixzoo.models.base import work_per_row
+from mixzoo.inference.predictive import log_joint, map_for_prediction, stray_probabilities
+from mixzoo.inference.sweep import logits, sweep
 from mixzoo.search.constants import (
     BIRTH_SEEDS,
     BIRTH_STAGES,
@@ -31,13 +29,11 @@ def worst_rows(guide: MixtureGuide, sizes: Tensor, rows: Rows, count: int) -> np
     """The positions of the rows with the lowest predictive density for each observed cell, the worst first."""
 
     def of_chunk(chunk: Rows) -> tuple[np.ndarray, np.ndarray]:
-        density = (log_joint(guide, sizes, chunk).logsumexp(-1) / chunk.observed.sum(1).clamp(min=1)).numpy()
+        density = (log_joint(guide, sizes, chunk).logsumexp(-1) / chunk.n_observed.clamp(min=1)).numpy()
         lowest = np.argsort(density, kind="stable")[:count]
         return density[lowest], chunk.start + lowest
 
-    densities, positions = map(
-        np.concatenate, zip(*map_chunks(of_chunk, rows, work_per_row(guide.model)), strict=True)
-    )
+    densities, positions = map(np.concatenate, zip(*map_for_prediction(of_chunk, guide, rows), strict=True))
     return positions[np.argsort(densities, kind="stable")[:count]]
 
 
@@ -60,7 +56,7 @@ def with_births(fit: Fit[MixtureGuide], rows: Rows, sampled: np.ndarray, room: i
         weights = np.full(len(positions), (len(rows) - len(worst)) / (len(positions) - len(worst)))
         weights[worst] = 1
 
-    membership = fit.guide.logits(some)[:, fit.stats.sizes > EMPTY_SIZE].softmax(-1)
+    membership = logits(fit.guide, some)[:, fit.stats.sizes > EMPTY_SIZE].softmax(-1)
     strays = stray_probabilities(fit.guide, some).numpy()
     current, points, failures = (
         _trial(family, some, membership, weights, strays),
@@ -75,7 +71,7 @@ def with_births(fit: Fit[MixtureGuide], rows: Rows, sampled: np.ndarray, room: i
         without_group = strays.copy()
         without_group[worst[near]] = 0
         born = _trial(family, some, proposal, weights, without_group)
-        shares = born.guide.responsibilities(some)["component"]
+        shares = logits(born.guide, some).softmax(-1)
         still_stray = stray_probabilities(born.guide, some).numpy()
         held = shares[worst, -1].numpy() * (1 - still_stray[worst])
         holds_the_group = held.sum() >= max(LEAST_BIRTH - HOLDS, HOLDS * float(born.stats.sizes[-1]))

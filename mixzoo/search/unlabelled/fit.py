@@ -64,7 +64,7 @@ def fit_without_labels(build: Build, data: TrainingData, runner: Runner, request
             "chosen": [name == best.design.name for name in tried],
         },
     }
-    if data.space.projection is None:
+    if data.space.projection is None and not data.rows.is_sparse:
         reports["outliers"] = find_outliers(fit.guide, fit.stats.sizes)
     if clusterings:
         labels, n_clusters = result.clustering.labels[sampled], result.clustering.membership.shape[1]

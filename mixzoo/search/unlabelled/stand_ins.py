@@ -28,6 +28,7 @@ from mixzoo.models.mixture import FeatureGroup
 from mixzoo.search.constants import EMPTY_SIZE, HOLDS, MOST_DIMENSIONS
 from mixzoo.search.default.moves import State
 from mixzoo.search.factors import affordable_factors, principal_directions
+from mixzoo.search.sparse_counts import variable_residuals
 
 # Stabilised counts have a spread of about 1. A column with less than this is constant but for rounding.
 LEAST_SPREAD = 1e-6
@@ -58,6 +59,8 @@ def stand_in(
     family: MixtureFamily, sample: Rows, fitted: State | None, skips_wild_rows: bool, seed: int
 ) -> StandIn:
     """``fitted`` is a state of the family on the sample, if it `needs_a_fit`."""
+    if sample.is_sparse:
+        return _for_sparse_counts(family, sample)
     groups: list[FeatureGroup[Emission]] = []
     blocks: list[np.ndarray] = []
     wild, has_structure = np.zeros(len(sample), dtype=bool), True
@@ -93,6 +96,16 @@ def stand_in(
         return StandIn(family, sample, searched, is_the_model=True)
     quick = replace(family, feature_groups=tuple(groups))
     return StandIn(quick, Rows.of(np.hstack(blocks)), searched, has_structure=has_structure)
+
+
+def _for_sparse_counts(family: MixtureFamily, sample: Rows) -> StandIn:
+    (group,), searched = family.feature_groups, np.arange(len(sample))
+    if not isinstance(group.emission, NegativeBinomial):
+        return StandIn(family, sample, searched, is_the_model=True)
+    scores, n_significant = _principal_scores(variable_residuals(group.emission, sample.values))
+    emission, cells = _for_scores(scores, RoundStudent(adaptive=True, learns_mean_precision=True))
+    quick = replace(family, feature_groups=(FeatureGroup(emission),))
+    return StandIn(quick, Rows.of(cells), searched, has_structure=n_significant > 0)
 
 
 def _tells_nothing(emission: Emission, x: Tensor) -> bool:

@@ -20,6 +20,7 @@ from mixzoo.guides.gaussian.full import quadratic
 from mixzoo.guides.gaussian.noise import Noise
 from mixzoo.guides.gaussian.round import RoundStudent
 from mixzoo.guides.mixture import MixtureGuide
+from mixzoo.inference.sweep import logits
 from mixzoo.search.constants import (
     HOLDS,
     RIDGE_POINTS,
@@ -77,7 +78,7 @@ def _exact_cells(guide: MixtureGuide, sample: Rows) -> tuple[np.ndarray, np.ndar
         return None
     x, observed = guide.feature_groups[0].cells(sample)
     complete = observed.all(1)
-    return x[complete].numpy(), guide.responsibilities(sample)["component"][complete].numpy()
+    return x[complete].numpy(), logits(guide, sample)[complete].softmax(-1).numpy()
 
 
 def _surplus_between(x: np.ndarray, membership: np.ndarray, shapes: Shapes, first: int, second: int) -> float:
