@@ -10,7 +10,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from mixzoo.data.sparse import to_dense
+from mixzoo.data.sparse import row_range, to_dense
 from mixzoo.data.units import Units
 
 
@@ -70,7 +70,7 @@ class Rows:
     def __getstate__(self) -> dict[str, Any]:
         """A lazy table goes to a worker as its shape alone: each task brings its own block."""
         if not self.lazy:
-            return {name: value for name, value in vars(self).items() if not isinstance(value, Tensor)}
+            return {name: value for name, value in vars(self).items() if not isinstance(value, Tensor | dict)}
         return {
             "shape": self.values.shape,
             "complete": self.complete,
@@ -90,8 +90,17 @@ class Rows:
         return slice(self.start, self.start + len(self))
 
     def chunk(self, start: int, stop: int) -> "Rows":
-        values, labels = self.values[start:stop], self.labels[start:stop]
-        return Rows(values, labels, self.units, self.n_classes, self.start + start)
+        values = row_range(self.values, start, stop) if self.is_sparse else self.values[start:stop]
+        part = Rows(values, self.labels[start:stop], self.units, self.n_classes, self.start + start)
+        vars(part)["memo"] = self.memo
+        if vars(self).get("complete"):
+            vars(part)["complete"] = True
+        return part
+
+    @cached_property
+    def memo(self) -> dict[Any, Any] | None:
+        """A place for small codes of the cells that each sweep needs. A table in memory shares it with its chunks."""
+        return {} if type(self.values) is np.ndarray else None
 
     def take(self, index: np.ndarray) -> "Rows":
         """A new table of the chosen rows."""

@@ -98,6 +98,15 @@ def with_cells(matrix: sparse.csr_array, cells: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((cells, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def row_range(matrix: sparse.csr_array, start: int, stop: int) -> sparse.csr_array:
+    """SciPy's own slice would look at each cell's column."""
+    starts = matrix.indptr[start : stop + 1]
+    cells = slice(starts[0], starts[-1])
+    return sparse.csr_array(
+        (matrix.data[cells], matrix.indices[cells], starts - starts[0]), (len(starts) - 1, matrix.shape[1])
+    )
+
+
 def place_of(matrix: sparse.csr_array, cell: int) -> tuple[int, int]:
     """The row and the column of a stored cell."""
     return int(matrix.indptr.searchsorted(cell, "right")) - 1, int(matrix.indices[cell])

@@ -234,7 +234,7 @@ def warn_of_possible_ids(features: pd.DataFrame) -> None:
 
     def could_be_ids(name: str) -> bool:
         column = features[name]
-        return column.dtype == np.float64 and column.is_unique and are_whole(column.to_numpy())
+        return column.dtype == np.float64 and are_whole(column.to_numpy()) and column.is_unique
 
     first, *following = features.columns[:2]
     if (

@@ -35,7 +35,8 @@ def warn_of_odd_edges(features: pd.DataFrame, grid: Grid, vouched: Collection[st
     if len(names) < 2:
         return
     some_names = names[:: 1 + len(names) // _MOST_CELLS]
-    samples = _odd_lines(features[some_names].to_numpy(), _SAMPLE_REACH, _LEAST_SAMPLES)
+    some_columns = features if len(some_names) == features.shape[1] else features[some_names]
+    samples = _odd_lines(some_columns.to_numpy(), _SAMPLE_REACH, _LEAST_SAMPLES)
     if samples:
         places = [grid.places[sample] for sample in samples]
         if grid.transposed:

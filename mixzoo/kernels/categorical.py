@@ -7,7 +7,7 @@ further level. Components lie in the lanes of the registers.
 import numpy as np
 
 from mixzoo.kernels.compiler import kernel
-from mixzoo.kernels.registers import WIDTH, fetch, spread, store
+from mixzoo.kernels.lanes import WIDTH, aligned_zeros, fetch, spread, store
 
 
 @kernel
@@ -52,7 +52,7 @@ def sum_lines(lines: np.ndarray, tables: np.ndarray) -> np.ndarray:
 def count_lines(lines: np.ndarray, weight: np.ndarray, n_lines: int) -> np.ndarray:
     """The sum of ``weight`` (rows, padded components) over the rows that use each line."""
     width = weight.shape[1]
-    counts = np.zeros((n_lines, width))
+    counts = aligned_zeros(n_lines, width)
     for row in range(len(lines)):
         for k in range(0, width, WIDTH):
             share = fetch(weight, row * width + k)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixzoo.kernels.compiler import kernel
 from mixzoo.kernels.concentration import polygammas
-from mixzoo.kernels.registers import WIDTH, fetch, repeat, spread, store
+from mixzoo.kernels.lanes import WIDTH, fetch, repeat, spread, store
 from mixzoo.kernels.simd import log
 
 # Up to this count, a recurrence or a table is quicker than the gamma function.

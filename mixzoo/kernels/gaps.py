@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from mixzoo.kernels.compiler import kernel
-from mixzoo.kernels.registers import WIDTH, fetch, repeat, spread, store
+from mixzoo.kernels.lanes import WIDTH, aligned_zeros, fetch, repeat, spread, store
 from mixzoo.kernels.simd import log
 
 LOG_2PI = math.log(2 * math.pi)
@@ -39,7 +39,7 @@ def condition_on_observed(
     """
     n_features, width = pull.shape
     x, gaps = np.zeros(n_features), np.zeros(n_features, np.intp)
-    column, pivots, at = np.zeros((n_features + 1) * WIDTH), np.zeros(n_features * WIDTH), 0
+    column, pivots, at = aligned_zeros(n_features + 1, WIDTH), aligned_zeros(1, n_features * WIDTH)[0], 0
     for row in range(len(values)):
         if not n_missing[row]:
             continue
@@ -82,7 +82,7 @@ def gap_sums(
     The gaps' means count by ``weight`` and their covariance by ``gap_weight``, both (rows, components).
     """
     n_features, width = len(columns), weight.shape[1]
-    total, half = np.zeros((n_features, width)), np.zeros((n_features, n_features, width))
+    total, half = aligned_zeros(n_features, width), aligned_zeros(n_features**2, width)
     x, gaps, at = np.zeros(n_features), np.zeros(n_features, np.intp), 0
     for row in range(len(values)):
         if not n_missing[row]:
@@ -101,18 +101,17 @@ def gap_sums(
                     own = line + gaps[j] * width
                     store(half, own, fetch(half, own) + moment * spread(0.5 if i == j else 1.0))
             at += _entry(size + 1, 0)
-    return total, half
+    return total, half.reshape(n_features, n_features, width)
 
 
 @kernel
-def sum_over_gaps(values: np.ndarray, columns: np.ndarray, by_column: np.ndarray) -> np.ndarray:
-    """For each row, the sum of ``by_column`` over those of the columns that it lacks."""
+def sum_over_gaps(values: np.ndarray, by_column: np.ndarray) -> np.ndarray:
+    """For each row, the sum of ``by_column`` over the columns that it lacks."""
     sums = np.zeros(len(values))
     for row in range(len(values)):
-        total = 0.0
-        for i in range(len(columns)):
-            cell = values[row, np.uintp(columns[i])]
-            total += by_column[i] * (cell != cell)
+        cells, total = values[row], 0.0
+        for i in range(len(cells)):
+            total += by_column[i] * (cells[i] != cells[i])
         sums[row] = total
     return sums
 

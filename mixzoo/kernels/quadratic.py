@@ -8,6 +8,7 @@ and four components at a time are multiplied in registers.
 import numpy as np
 
 from mixzoo.kernels.compiler import kernel
+from mixzoo.kernels.lanes import aligned_zeros
 from mixzoo.kernels.registers import LANES, REGISTERS, WIDTH, fetch, load, repeat, store
 from mixzoo.kernels.responsibilities import RUN, count_groups, normalise, start_logits
 from mixzoo.kernels.simd import log, maximum
@@ -134,19 +135,11 @@ def _buffers(
     """For a run's factors and responsibilities, for the sums while they are kept lane by lane, and for terms."""
     size = -(-n_components // BLOCK) * BLOCK
     return (
-        _aligned(1 + 2 * n_features, RUN),
-        _aligned(size, RUN),
-        _aligned(-(-n_terms // REGISTERS) * size, WIDTH),
-        _aligned(TILE * WIDTH // RUN + 1, RUN),
+        aligned_zeros(1 + 2 * n_features, RUN),
+        aligned_zeros(size, RUN),
+        aligned_zeros(-(-n_terms // REGISTERS) * size, WIDTH),
+        aligned_zeros(TILE * WIDTH // RUN + 1, RUN),
     )
-
-
-@kernel
-def _aligned(n_lines: int, length: int) -> np.ndarray:
-    """Zeros that start on a line of the cache, so that no vector lies across two."""
-    flat = np.zeros(n_lines * length + 8)
-    start = -np.intp(flat.ctypes.data) % 64 // 8
-    return flat[start : start + n_lines * length].reshape(n_lines, length)
 
 
 @kernel

@@ -3,13 +3,12 @@
 LLVM vectorises simple loops by itself, but it does not hold a tile of a matrix product in registers.
 """
 
-import operator
 from typing import Any
 
 from llvmlite import binding, ir
 from numba import extending, types
 
-from mixzoo.kernels.simd import intrinsic
+from mixzoo.kernels.simd import address, define_arithmetic, in_every_lane, intrinsic
 
 
 def _doubles_in_a_register() -> int:
@@ -35,13 +34,9 @@ WIDE = _Wide("mixzoo_wide")
 extending.register_model(_Wide)(lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _TRIPLE))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
-
-
-def _vectors(builder: Any, address: Any, stride: Any) -> list[Any]:
+def _vectors(builder: Any, start: Any, stride: Any) -> list[Any]:
     return [
-        builder.bitcast(builder.gep(address, [builder.mul(stride, stride.type(index))]), _VECTOR.as_pointer())
+        builder.bitcast(builder.gep(start, [builder.mul(stride, stride.type(index))]), _VECTOR.as_pointer())
         for index in range(REGISTERS)
     ]
 
@@ -62,8 +57,8 @@ def load(context: Any, array: Any, at: Any, stride: Any) -> Any:
     """Three vectors, ``stride`` apart, from a flat position of a C-ordered array. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        addresses = _vectors(builder, _address(context, builder, array, *arguments[:2]), arguments[2])
-        return _pack(builder, [builder.load(address, align=8) for address in addresses])
+        addresses = _vectors(builder, address(context, builder, array, *arguments[:2]), arguments[2])
+        return _pack(builder, [builder.load(pointer, align=8) for pointer in addresses])
 
     return WIDE(array, types.intp, types.intp), generate
 
@@ -73,8 +68,8 @@ def fetch(context: Any, array: Any, at: Any) -> Any:
     """Three vectors that lie end to end."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        addresses = _vectors(builder, _address(context, builder, array, *arguments), arguments[1].type(LANES))
-        return _pack(builder, [builder.load(address, align=8) for address in addresses])
+        addresses = _vectors(builder, address(context, builder, array, *arguments), arguments[1].type(LANES))
+        return _pack(builder, [builder.load(pointer, align=8) for pointer in addresses])
 
     return WIDE(array, types.intp), generate
 
@@ -85,22 +80,12 @@ def store(context: Any, array: Any, at: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         addresses = _vectors(
-            builder, _address(context, builder, array, *arguments[:2]), arguments[1].type(LANES)
+            builder, address(context, builder, array, *arguments[:2]), arguments[1].type(LANES)
         )
-        for vector, address in zip(_unpack(builder, arguments[2]), addresses, strict=True):
-            builder.store(vector, address, align=8)
+        for vector, pointer in zip(_unpack(builder, arguments[2]), addresses, strict=True):
+            builder.store(vector, pointer, align=8)
 
     return types.none(array, types.intp, WIDE), generate
-
-
-@intrinsic
-def spread(context: Any, number: Any) -> Any:
-    """One number in every lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _in_every_lane(builder, arguments[0])
-
-    return WIDE(types.float64), generate
 
 
 @intrinsic
@@ -108,45 +93,14 @@ def repeat(context: Any, array: Any, at: Any) -> Any:
     """The entry at a flat position, in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _in_every_lane(builder, builder.load(_address(context, builder, array, *arguments)))
+        entry = builder.load(address(context, builder, array, *arguments))
+        return _pack(builder, [in_every_lane(builder, _VECTOR, entry)] * REGISTERS)
 
     return WIDE(array, types.intp), generate
 
 
-def _in_every_lane(builder: Any, number: Any) -> Any:
-    vector = ir.Constant(_VECTOR, ir.Undefined)
-    for lane in range(LANES):
-        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
-    return _pack(builder, [vector] * REGISTERS)
+def _register_by_register(builder: Any, operation: Any, left: Any, right: Any) -> Any:
+    return _pack(builder, list(map(operation, _unpack(builder, left), _unpack(builder, right))))
 
 
-def _define(symbols: tuple[Any, ...], instruction: str) -> None:
-    """Let an arithmetic operator act lane by lane."""
-
-    @intrinsic
-    def operation(context: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pairs = zip(*(_unpack(builder, argument) for argument in arguments), strict=True)
-            return _pack(
-                builder, [getattr(builder, instruction)(*pair, flags=("contract",)) for pair in pairs]
-            )
-
-        return WIDE(WIDE, WIDE), generate
-
-    for symbol in symbols:
-        extending.overload(symbol, jit_options={"forceinline": True})(
-            lambda left, right: (
-                (lambda left, right: operation(left, right)) if left == right == WIDE else None
-            )
-        )
-
-
-_define((operator.add, operator.iadd), "fadd")
-_define((operator.sub, operator.isub), "fsub")
-_define((operator.mul,), "fmul")
-_define((operator.truediv,), "fdiv")
-
-
-def padded(n_components: int) -> int:
-    """The width of an array that has the components in its lanes."""
-    return -(-n_components // WIDTH) * WIDTH
+define_arithmetic(WIDE, _register_by_register)

@@ -1,7 +1,9 @@
 """An exp, a log and a maximum that LLVM can vectorise."""
 
 import math
+import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -68,3 +70,41 @@ def log(x: float) -> float:
     z = s * s
     tail = 2 / 9 + z * (2 / 11 + z * (2 / 13 + z * (2 / 15)))
     return power * _LOG_2 + s * (2 + z * (2 / 3 + z * (2 / 5 + z * (2 / 7 + z * tail))))
+
+
+# What the vector types of `lanes` and `registers` share.
+
+
+def address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
+
+
+def in_every_lane(builder: Any, vector_type: Any, number: Any) -> Any:
+    vector = ir.Constant(vector_type, ir.Undefined)
+    for lane in range(vector_type.count):
+        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+    return vector
+
+
+def define_arithmetic(kind: types.Type, apply: Callable[..., Any]) -> None:
+    """Give a type + - * and /. ``apply(builder, operation, left, right)`` applies an operation on LLVM's vectors."""
+
+    def define(instruction: str, *symbols: Any) -> None:
+        @intrinsic
+        def operation(context: Any, left: Any, right: Any) -> Any:
+            def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+                return apply(builder, partial(getattr(builder, instruction), flags=("contract",)), *arguments)
+
+            return kind(kind, kind), generate
+
+        for symbol in symbols:
+            extending.overload(symbol, jit_options={"forceinline": True})(
+                lambda left, right: (
+                    (lambda left, right: operation(left, right)) if left == right == kind else None
+                )
+            )
+
+    define("fadd", operator.add, operator.iadd)
+    define("fsub", operator.sub, operator.isub)
+    define("fmul", operator.mul)
+    define("fdiv", operator.truediv)

@@ -26,7 +26,7 @@ def _levels_of_lines(n_levels: int, span: int) -> np.ndarray:
 class CategoricalPiece(Piece[Categorical]):
     @property
     def row_work(self) -> int:
-        return len(self.columns) * self.n_components
+        return (len(self.columns) // self.span + 8) * self.n_components
 
     @cached_property
     def span(self) -> int:
@@ -55,8 +55,17 @@ class CategoricalPiece(Piece[Categorical]):
         filled = np.resize(self.columns, len(self.columns) + -len(self.columns) % self.span)
         return table_lines(chunk.values, array(filled), self.emission.levels, self.span)
 
+    def _remembered_lines(self, chunk: Chunk) -> np.ndarray:
+        """Reading the cells takes longer than all else."""
+        if (memo := chunk.rows.memo) is None:
+            return self._lines(chunk)
+        key = "lines", chunk.rows.start, len(chunk.rows), self.emission.levels, self.columns.tobytes()
+        if key not in memo:
+            memo[key] = self._lines(chunk)
+        return memo[key]
+
     def evaluate(self, chunk: Chunk) -> Evaluated:
-        lines, n_levels = self._lines(chunk), self.emission.levels
+        lines, n_levels = self._remembered_lines(chunk), self.emission.levels
 
         def totals(weight: np.ndarray) -> Totals:
             by_line = count_lines(lines, weight, len(self.tables)).reshape(

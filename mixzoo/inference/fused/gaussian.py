@@ -27,8 +27,8 @@ from mixzoo.inference.fused.terms import (
     term_pairs,
 )
 from mixzoo.kernels.gaps import condition_on_observed, gap_sums, sum_over_gaps
+from mixzoo.kernels.lanes import padded
 from mixzoo.kernels.quadratic import quadratic_forms, quadratic_sums
-from mixzoo.kernels.registers import padded
 
 E = TypeVar("E", bound=Emission)
 F = TypeVar("F", bound=FullCovariance)
@@ -51,7 +51,9 @@ class _Quadratic(Piece[E]):
     def n_missing(self, chunk: Chunk) -> np.ndarray:
         if chunk.rows.complete:
             return np.zeros(len(chunk.rows))
-        return sum_over_gaps(chunk.values, self.columns, array(np.ones(len(self.columns))))
+        is_own = np.zeros(chunk.rows.n_features)
+        is_own[self.columns] = 1
+        return sum_over_gaps(chunk.values, array(is_own))
 
 
 def square_terms(chunk: Chunk) -> int:

@@ -128,7 +128,7 @@ class _CountRows:
         return count_sums(*self.cells, self.odds, self.w, self.shape, array(weight))
 
     def totals(self, weight: np.ndarray) -> Totals:
-        (by_feature, by_row), shape = self.sums(weight), tensor(self.shape)
+        (by_feature, by_row), shape = self.sums(weight), torch.tensor(self.shape)
         stored_rate, digammas, scaled, scaled_square = torch.from_numpy(by_feature).unbind(-1)
         zero_rate, log_rate = torch.from_numpy(
             zero_sums(self.odds, self.nodes, array(self.weights.T @ weight))
@@ -140,6 +140,6 @@ class _CountRows:
         sums = CountSums(n_rows, scaled_rate, log_scaled - log_rate, inverse_size, scaled, scaled_square)
 
         # shape + x, less a cell's rate, is its odds times that rate.
-        of_rates = (tensor(self.odds) * scaled_rate).sum() - np.vdot(weight, self.log_rates)
+        of_rates = (torch.tensor(self.odds) * scaled_rate).sum() - np.vdot(weight, self.log_rates)
         of_rows = (shape.lgamma() - shape * shape.digamma()).sum() + tensor(by_row[:, 1] - by_row[:, 0])
         return Totals(tuple(sums), of_rates + share.sum(1) @ (of_rows - size_cost(self.inverse_size)))

@@ -18,7 +18,7 @@ from mixzoo.distributions.joint import Factors
 from mixzoo.guides.emissions import Emission, Totals
 from mixzoo.inference.fused.arguments import array, doubles
 from mixzoo.kernels.gaps import sum_over_gaps
-from mixzoo.kernels.registers import padded
+from mixzoo.kernels.lanes import padded
 from mixzoo.kernels.warps import number_levels, take_logs
 from mixzoo.models.mixture import FeatureGroup
 
@@ -57,9 +57,9 @@ class Chunk:
         if self.rows.is_sparse:
             return float(weight @ self.rows.log_jacobian.numpy())
         log_scale = self.rows.units.log_scale.numpy()
-        by_row, scaled = self.log_slope - log_scale.sum(), np.flatnonzero(log_scale)
-        if len(scaled) and not self.rows.complete:
-            by_row = by_row + sum_over_gaps(self.values, array(scaled), array(log_scale[scaled]))
+        by_row = self.log_slope - log_scale.sum()
+        if log_scale.any() and not self.rows.complete:
+            by_row = by_row + sum_over_gaps(self.values, array(log_scale))
         return float((weight * by_row).sum())
 
 

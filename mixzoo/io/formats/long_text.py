@@ -71,7 +71,7 @@ class _Ends:
             top = list(islice(file, layout.skip_rows + TOP_LINES))
             blocks = iter(partial(file.read, BLOCK_BYTES), b"")
             n_lines = len(top) + sum(
-                np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")) for block in blocks
+                int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))) for block in blocks
             )
             if n_lines < layout.skip_rows + LEAST_LINES:
                 raise _NotPlainError

@@ -54,7 +54,7 @@ def discover(state: State, embedded: Tensor, rng: np.random.Generator) -> Discov
     metrics = points, KnownClasses.of(points, nearest).points
     by_fine = np.mean([new_by_fine_components(each, labels, nearest, rng) for each in metrics], 0)
     probability = np.maximum(_new_by_the_searched_components(state, nearest), by_fine)
-    is_new = (probability > NEW_ROW) & (labels < 0) & rows.observed.any(1).numpy()
+    is_new = (probability > NEW_ROW) & (labels < 0) & (rows.n_observed > 0).numpy()
     if not (probability[is_new] > HOLDS).any():
         return Discovery(probability, [])
 
