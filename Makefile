@@ -41,6 +41,7 @@ bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.svi
 	$(BIN)/python -m benchmarks.derived
 	$(BIN)/python -m benchmarks.scale
+	if [ -n "$$MIXZOO_DATA" ]; then $(BIN)/python -m benchmarks.released; fi
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -92,7 +92,7 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
     def expected_log_density(self, rows: Rows) -> Tensor:
         """E[log p(cell | process)], shape (rows, features, processes)."""
         constant, half_precision, mean = self.cell_density()
-        log_density = constant - half_precision * (rows.x[..., None] - mean) ** 2
+        log_density = torch.addcmul(constant, half_precision, (rows.x[..., None] - mean).square(), value=-1)
         if rows.units.limit is None:
             return log_density
         # With its value's factor at the optimum, a censored cell gets the integral of that density below the floor.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.guides.base import Guide
+from mixzoo.inference.fused.iterations import all_but_the_last
 from mixzoo.inference.sweep import sweep, sweep_assigned
 from mixzoo.runtime.progress import task
 from mixzoo.runtime.threads import serial_libraries
@@ -91,6 +92,8 @@ def ascend(
     """
     guide, stats, history = fit.guide, fit.stats, list(fit.history)
     with serial_libraries(), task("Coordinate ascent", max_iter) as report:
+        if fused and between is None:
+            stats = all_but_the_last(guide, stats, history, max_iter, tol * guide.n_observations)
         for iteration in range(len(history), max_iter):
             if between and history:
                 between(Fit(guide, stats, history))

@@ -128,7 +128,7 @@ def cell_bounds(guide: Any) -> Tensor:
 
     def of_cells(chunk: Rows) -> Tensor:
         share = guide.responsibilities(chunk)["process"]
-        return share * guide.expected_log_density(chunk) - share.xlogy(share)
+        return (guide.expected_log_density(chunk) - share.clamp(min=1e-300).log_()).mul_(share)
 
     return _by_block(guide, of_cells).sum(-1)
 

@@ -9,7 +9,7 @@ import numpy as np
 from mixzoo.kernels.compiler import kernel
 from mixzoo.kernels.simd import exp, log, maximum
 
-TILE = 256
+TILE = 512
 
 # Floors that keep the chance that a process takes no cell, and its log, in range.
 LEAST_FAILURE, LEAST_LOG_NONE, LEAST_SOME = 1e-16, -200.0, 1e-12

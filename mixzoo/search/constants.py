@@ -22,6 +22,13 @@ LPD_REINFERENCES = 3
 # It goes on only if that gains this many times what an iteration gains at convergence.
 LEAST_REINFERENCE_GAIN = 10
 
+# With more features than rows, and above this many cells x processes, LPD's restarts are a race. They stop at this gain
+# for each cell, by which time their order has mostly settled, and only the best goes on. In a tall table it has not.
+LPD_RACE_WORK, LPD_RACE_TOLERANCE = 2**19, 3e-4
+# Its rows are inferred afresh at this gain for each cell, up to this many times. That gains more than the slow end of
+# an ascent, which is then run only once.
+LPD_ROUGH_TOLERANCE, LPD_RACE_REINFERENCES = 3e-5, 2
+
 # The default model
 
 # Room that a Dirichlet process always has beyond the labelled classes.

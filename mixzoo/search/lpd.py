@@ -23,7 +23,11 @@ from mixzoo.search.constants import (
     LEAST_REINFERENCE_GAIN,
     LPD_FIRST_ALPHAS,
     LPD_KMEANS_TRIES,
+    LPD_RACE_REINFERENCES,
+    LPD_RACE_TOLERANCE,
+    LPD_RACE_WORK,
     LPD_REINFERENCES,
+    LPD_ROUGH_TOLERANCE,
 )
 from mixzoo.search.result import (
     Clustering,
@@ -38,11 +42,18 @@ from mixzoo.search.result import (
 from mixzoo.search.runner import Runner, Start
 from mixzoo.search.starts import kmeans_start
 
+# Runs an ascent under a runner's limits, and takes a name for its checkpoints.
+Ascend = Callable[[Runner, Fit, str], Fit]
+
 
 def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner) -> Outcome:
-    fit, start, bounds = runner.best_restart(partial(_run, family, data.rows, runner), data.rows)
+    rows = data.rows
+    is_costly = rows.n_features > len(rows) and len(rows) * rows.n_features * family.size > LPD_RACE_WORK
+    is_race = is_costly and runner.n_init > 1 and runner.tol > 0
+    first = replace(runner, tol=max(runner.tol, LPD_RACE_TOLERANCE)) if is_race else runner
+    fit, start, bounds = first.best_restart(partial(_run, family, rows, first, is_race), rows)
     winner = bounds.index(fit.bound)
-    fit = _tighten(fit, runner, runner.ascend)
+    fit = _finish(fit, runner, Runner.ascend, is_race)
     bounds[winner] = fit.bound
 
     guide, model = fit.guide, fit.guide.model
@@ -71,22 +82,33 @@ def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner) -> Outc
         Stream(averages, len(data.rows)),
     )
 
-    def converge(first: Fit, watch: Watch) -> Fit:
-        return _tighten(runner.watched(first, watch), runner, lambda fit, name: runner.watched(fit, watch))
+    def converge(begun: Fit, watch: Watch) -> Fit:
+        return _finish(
+            first.watched(begun, watch), runner, lambda own, fit, _: own.watched(fit, watch), is_race
+        )
 
     return Outcome(result, fit, start, converge)
 
 
-def _tighten(fit: Fit[LPDGuide], runner: Runner, ascend: Callable[[Fit, str], Fit]) -> Fit[LPDGuide]:
+def _finish(fit: Fit[LPDGuide], runner: Runner, ascend: Ascend, is_race: bool) -> Fit[LPDGuide]:
+    """From the best restart to the final fit. The winner of a race has its rows freed before it converges."""
+    if not is_race:
+        return _tighten(fit, runner, ascend, LPD_REINFERENCES)
+    rough = replace(runner, tol=max(runner.tol, LPD_ROUGH_TOLERANCE))
+    fit = _tighten(ascend(rough, fit, "rough"), rough, ascend, LPD_RACE_REINFERENCES)
+    return ascend(runner, fit, "final")
+
+
+def _tighten(fit: Fit[LPDGuide], runner: Runner, ascend: Ascend, rounds: int) -> Fit[LPDGuide]:
     """Free the rows of a converged fit from poor local optima. A round is kept only if the bound rises."""
     least_gain = LEAST_REINFERENCE_GAIN * runner.tol * fit.guide.n_observations
-    for done in range(LPD_REINFERENCES):
+    for done in range(rounds):
         if not fit.converged or len(fit.history) >= runner.max_iter:
             break
         reinferred = reinfer_blocks(fit)
         if not reinferred.objective > fit.history[-1] + least_gain:
             break
-        continued = ascend(reinferred, f"reinferred{done}")
+        continued = ascend(runner, reinferred, f"reinferred{done}")
         if not continued.bound > fit.bound:
             break
         fit = continued
@@ -101,11 +123,11 @@ def _start(family: LPDFamily, rows: Rows, runner: Runner, restart: int) -> Fit[L
     return begin(family.guide(rows), membership)
 
 
-def _run(family: LPDFamily, rows: Rows, runner: Runner, restart: int) -> tuple[Fit, Start]:
-    """The marginalized method also continues from mean field's optimum, whose bound it can only tighten."""
+def _run(family: LPDFamily, rows: Rows, runner: Runner, is_race: bool, restart: int) -> tuple[Fit, Start]:
+    """Outside a race, the marginalized method also continues from mean field's optimum, and can only tighten that."""
     start = partial(_start, family, rows, runner, restart)
     direct = runner.ascend(start(), f"restart{restart}"), start
-    if family.method != "marginalized" or runner.tol == 0:
+    if family.method != "marginalized" or runner.tol == 0 or is_race:
         return direct
     mean_field = runner.ascend(
         _start(replace(family, method="vb"), rows, runner, restart), f"mean-field{restart}"

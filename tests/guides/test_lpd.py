@@ -15,9 +15,11 @@ from mixzoo import LPD
 from mixzoo.distributions.arguments import map_parameters
 from mixzoo.distributions.concentration import fit_concentration
 from mixzoo.distributions.poisson_binomial import expected_log_gamma
+from mixzoo.inference import ascent
 from mixzoo.inference.draws import draw_parameters, isolated
 from mixzoo.inference.sweep import fused_step, sweep
 from mixzoo.kernels.concentration import LARGEST, SMALLEST
+from mixzoo.search import lpd as lpd_search
 from tests.helpers import assert_never_falls, assert_pyro_agrees, blobs, dataset
 
 METHODS = ["marginalized", "vb", "ml", "map"]
@@ -176,3 +178,19 @@ def test_newton_finds_scipys_maximum_likelihood_dirichlet(alpha, start):
     np.testing.assert_allclose(
         found, np.exp(optimize.minimize(loss, np.log(alpha), jac="3-point").x), rtol=1e-4
     )
+
+
+def test_restarts_on_a_wide_table_are_a_race(monkeypatch):
+    X, _, _ = blobs(40, 60, centers=4, spread=3)
+    sweeps = []
+    monkeypatch.setattr(
+        ascent, "sweep", lambda *given, **options: sweeps.append(1) or sweep(*given, **options)
+    )
+    thorough, n_thorough = LPD(4, random_state=0).fit(X), len(sweeps)
+    monkeypatch.setattr(lpd_search, "LPD_RACE_WORK", 0)
+    raced = LPD(4, random_state=0)
+    outcome = raced.fit_guide(X)
+    assert len(sweeps) - n_thorough < n_thorough / 2
+    assert raced.converged_
+    assert raced.elbo_ == raced.restart_objectives_.max() == pytest.approx(thorough.elbo_, abs=1)
+    assert outcome.converge(outcome.restart(), lambda fit: None).bound == pytest.approx(raced.elbo_)

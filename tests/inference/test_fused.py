@@ -6,10 +6,11 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
+from pyro.distributions import Beta
 from scipy import sparse
 from sklearn.preprocessing import scale
 
-from mixzoo import BayesianMixture, GaussianMixture
+from mixzoo import BayesianMixture, GaussianMixture, SeSProC
 from mixzoo.data.rows import Rows
 from mixzoo.guides.counts import start_counts
 from mixzoo.guides.discrete import Categorical, Multinomial, Poisson
@@ -191,3 +192,23 @@ def test_a_cluster_gives_the_fit_of_memory():
         fitted = plain(**settings).fit(da.from_array(X, chunks=(700, -1)), y)
     np.testing.assert_allclose(fitted.elbo_, expected.elbo_, rtol=1e-9)
     np.testing.assert_allclose(fitted.membership_, expected.membership_, atol=1e-8)
+
+
+@pytest.mark.parametrize("tol", [0, 1e-4])
+@pytest.mark.parametrize("labelled", [0, 0.2])
+@pytest.mark.parametrize("model", ["em", "subspaces", "subspaces with gaps"])
+def test_whole_iterations_in_kernels_follow_the_guide(model, labelled, tol, monkeypatch):
+    X, y, _ = blobs(150, 5, spread=6, labelled=labelled, missing=0.1 * ("gaps" in model))
+    estimator = (
+        GaussianMixture(4) if model == "em" else SeSProC(4, "vb", priors={"relevance": Beta(2.0, 3.0)})
+    )
+    restart = estimator.set_params(max_iter=2, tol=0, random_state=0).fit_guide(X, y).restart
+    expected, start, steps = ascend(restart(), 25, tol, fused=False), restart(), []
+    monkeypatch.setattr(
+        start.guide, "global_step", lambda stats, step=start.guide.global_step: steps.append(step(stats))
+    )
+    found = ascend(start, 25, tol)
+    assert len(steps) == 1 < len(found.history)
+    assert found.converged == expected.converged
+    np.testing.assert_allclose(found.history, expected.history, rtol=1e-9)
+    torch.testing.assert_close(vars(found.stats), vars(expected.stats), rtol=1e-7, atol=1e-7)
