@@ -1,11 +1,12 @@
 """The searches of Gaussian and Bayesian mixtures, from validated rows to a result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.guides.counts import NegativeBinomial
@@ -71,7 +72,7 @@ def steps_report(steps: Sequence[Step]) -> dict[str, Any]:
 def _best_ascent(
     family: MixtureFamily, rows: Rows, runner: Runner, init: Any, row_weights: np.ndarray | None
 ) -> tuple[Fit[MixtureGuide], Start, list[float]]:
-    embed = family.embed
+    embed: Callable[[Rows], Tensor] = family.embed
     if rows.is_sparse and init is None:
         embed = family.embedding(subsample(rows, np.random.default_rng(runner.seed)))
 

@@ -12,8 +12,8 @@ def keeps(instance: object, family: type, *methods: str) -> bool:
 
 def array(values: Tensor | np.ndarray) -> np.ndarray:
     """A read-only C-ordered view or copy: one type for numba, so each kernel compiles once."""
-    view = np.ascontiguousarray(values.numpy() if isinstance(values, Tensor) else values).view()
-    view.flags.writeable = False
+    view = np.ascontiguousarray(values if isinstance(values, np.ndarray) else values.numpy()).view()
+    view.setflags(write=False)
     return view
 
 

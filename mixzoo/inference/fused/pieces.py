@@ -36,9 +36,11 @@ class Chunk:
         units, values = self.rows.units, doubles(self.rows.dense)
         if not len(units.logged) and not units.levels:
             return values, 0.0
-        warped, log_slope = (
-            take_logs(values, array(units.knee)) if len(units.logged) else (values.copy(), 0.0)
-        )
+        log_slope: np.ndarray | float = 0.0
+        if units.knee is None:
+            warped = values.copy()
+        else:
+            warped, log_slope = take_logs(values, doubles(units.knee))
         if units.levels:
             number_levels(warped, array(np.array(list(units.levels))), array(units.midpoints))
         return array(warped), log_slope
