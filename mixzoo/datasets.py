@@ -8,10 +8,23 @@ __all__ = ["SubspaceData", "make_subspace_clusters"]
 
 
 class SubspaceData(NamedTuple):
-    X: np.ndarray  # (rows, features)
-    y: np.ndarray  # (rows,): the cluster where it is labelled, and otherwise -1
-    clusters: np.ndarray  # (rows,): every row's cluster; the hidden ones have the highest numbers
-    relevant: np.ndarray  # (clusters, features), boolean
+    """A simulated table, and the truth behind it.
+
+    Attributes
+    ----------
+    X : ndarray of shape (rows, features)
+    y : ndarray of shape (rows,)
+        The cluster where the row is labelled, and otherwise -1.
+    clusters : ndarray of shape (rows,)
+        Every row's cluster. The hidden ones have the highest numbers.
+    relevant : ndarray of shape (clusters, features)
+        Whether the feature is in the cluster's subspace.
+    """
+
+    X: np.ndarray
+    y: np.ndarray
+    clusters: np.ndarray
+    relevant: np.ndarray
 
 
 def make_subspace_clusters(

@@ -31,21 +31,26 @@ def public_callables():
                 is_ours = str(getattr(function, "__module__", "")).startswith("mixzoo.")
                 if callable(member) and is_ours and not own.startswith("_") and function not in seen:
                     seen.add(function)
-                    yield pytest.param(member, id=f"{name}.{own}".rstrip("."))
+                    yield pytest.param(member, value if own else None, id=f"{name}.{own}".rstrip("."))
 
 
-def documented(doc):
-    """The names that head an entry of a Parameters or Attributes section."""
-    sections = re.findall(
-        r"^(?:Parameters|Attributes)\n-+\n(.*?)(?=^\w+\n-{3,}|\Z)", doc, re.MULTILINE | re.DOTALL
-    )
+def documented(doc, titles="Parameters|Attributes"):
+    """The names that head an entry of one of these sections."""
+    sections = re.findall(rf"^(?:{titles})\n-+\n(.*?)(?=^[\w ]+\n-{{3,}}|\Z)", doc, re.MULTILINE | re.DOTALL)
     heads = re.findall(r"^([*\w]+(?:, [*\w]+)*)(?: :.*)?$", "".join(sections), re.MULTILINE)
     return {name.lstrip("*") for head in heads for name in head.split(", ")}
 
 
-@pytest.mark.parametrize("member", public_callables())
-def test_all_parameters_are_documented(member):
+def shared_arguments(owner):
+    """A base class of `mixzoo.extend` explains once the arguments that its many hooks have in common."""
+    docs = [inspect.cleandoc(base.__doc__ or "") for base in owner.__mro__] if owner else []
+    return {name for doc in docs for name in documented(doc, "Arguments of the methods")}
+
+
+@pytest.mark.parametrize(("member", "owner"), list(public_callables()))
+def test_all_parameters_are_documented(member, owner):
     doc = inspect.getdoc(member)
     assert doc
     if not (inspect.isclass(member) and issubclass(member, Exception)):
-        assert set(inspect.signature(member).parameters) - documented(doc) <= {"self"}
+        known = documented(doc) | shared_arguments(owner) | {"self"}
+        assert set(inspect.signature(member).parameters) <= known

@@ -21,12 +21,22 @@ def minkowski_distance(first: ArrayLike, second: ArrayLike, p: float = 2) -> flo
 
 
 def hamming_distance(first: ArrayLike, second: ArrayLike) -> int:
-    """The number of positions at which two vectors differ. SciPy's function gives their share instead."""
+    """The number of positions at which two vectors differ. SciPy's function gives their share instead.
+
+    Parameters
+    ----------
+    first, second : array-like of shape (features,)
+    """
     return int(np.count_nonzero(np.not_equal(*_vectors(first, second))))
 
 
 def cosine_similarity(first: ArrayLike, second: ArrayLike) -> float:
-    """The cosine of the angle between two vectors, neither of them zero."""
+    """The cosine of the angle between two vectors, neither of them zero.
+
+    Parameters
+    ----------
+    first, second : array-like of shape (features,)
+    """
     vectors = _vectors(first, second)
     if not all(vector.any() for vector in vectors):
         raise ValueError("The cosine similarity is undefined for a vector of zeros, which has no direction.")
@@ -35,7 +45,13 @@ def cosine_similarity(first: ArrayLike, second: ArrayLike) -> float:
 
 
 def simple_matching_similarity(first: ArrayLike, second: ArrayLike) -> float:
-    """The share of positions at which two binary vectors agree: (n00 + n11) / length."""
+    """The share of positions at which two binary vectors agree: (n00 + n11) / length.
+
+    Parameters
+    ----------
+    first, second : array-like of shape (features,)
+        Zeros and ones, or booleans.
+    """
     return 1 - float(distance.hamming(*_bits(first, second)))
 
 
@@ -43,6 +59,11 @@ def jaccard_similarity(first: ArrayLike, second: ArrayLike) -> float:
     """Agreement of two binary vectors without their shared zeros: n11 / (n11 + n01 + n10).
 
     Two vectors of zeros are identical, and score 1.
+
+    Parameters
+    ----------
+    first, second : array-like of shape (features,)
+        Zeros and ones, or booleans.
     """
     return 1 - float(distance.jaccard(*_bits(first, second)))
 

@@ -9,7 +9,15 @@ from mixzoo.classical.checks import LARGEST_VALUE, check_real, check_whole
 
 
 class GradesStep(NamedTuple):
-    """An estimate of mu, and the number of B grades that it leads one to expect."""
+    """One step of EM on the grades.
+
+    Attributes
+    ----------
+    mu : float
+        The current estimate.
+    expected_b : float
+        The number of B grades that it leads one to expect.
+    """
 
     mu: float
     expected_b: float

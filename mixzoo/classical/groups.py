@@ -44,7 +44,15 @@ def group_distance(first: ArrayLike, second: ArrayLike, kind: str = "average", *
 def point_to_group_distance(
     point: ArrayLike, group: ArrayLike, kind: str = "average", *, p: float = 2
 ) -> float:
-    """The `group_distance` between a group and the group that holds `point` alone."""
+    """The `group_distance` between a group and the group that holds `point` alone.
+
+    Parameters
+    ----------
+    point : array-like of shape (features,)
+    group : array-like of shape (rows, features)
+    kind, p
+        As in `group_distance`.
+    """
     group = as_rows("group", group)
     return group_distance(as_vector("point", point, group.shape[1])[None], group, kind, p=p)
 

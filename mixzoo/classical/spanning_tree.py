@@ -37,6 +37,13 @@ def spanning_tree(X: ArrayLike, *, p: float = 2) -> tuple[np.ndarray, np.ndarray
 def spanning_tree_clusters(X: ArrayLike, n_clusters: int, *, p: float = 2) -> np.ndarray:
     """The pieces left when the `spanning_tree` loses its ``n_clusters - 1`` longest edges.
 
+    Parameters
+    ----------
+    X : array-like of shape (rows, features)
+    n_clusters : int
+    p : float, default=2
+        The order of the Minkowski distance.
+
     Returns
     -------
     ndarray of shape (rows,)

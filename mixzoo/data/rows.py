@@ -19,26 +19,49 @@ class Rows:
     """A table, or a run of consecutive rows from one.
 
     The values are never copied whole: each chunk is standardised when it is used.
+
+    Attributes
+    ----------
+    values : array of shape (rows, features)
+        In the units of the data, with NaN in missing cells. An array in memory, a mapped or a Dask array, or a CSR
+        array, which has no missing cell.
+    labels : ndarray of shape (rows,)
+        The index of each row's class, and -1 where it is unlabelled.
+    units : Units
+        How ``x`` follows from the values.
+    n_classes : int
+    start : int
+        The position of the first row in the whole table.
     """
 
-    # (rows, features) in the units of the data, NaN where missing. It is an array in memory, a mapped or a Dask array,
-    # or a CSR array, which has no missing cell.
     values: Any
-    labels: np.ndarray  # (rows,) index of each row's class, -1 where unlabelled
+    labels: np.ndarray
     units: Units
     n_classes: int = 0
-    start: int = 0  # position of the first row in the whole table
+    start: int = 0
 
     @classmethod
     def of(cls, values: np.ndarray, labels: np.ndarray | None = None) -> "Rows":
-        """Wrap values that are to be modelled as they are."""
+        """Wrap values that are to be modelled as they are.
+
+        Parameters
+        ----------
+        values : array-like of shape (rows, features)
+        labels : array-like of shape (rows,), optional
+            Classes from 0, and -1 for an unlabelled row.
+        """
         values = np.asarray(values, dtype=np.float64)
         labels = np.full(len(values), -1) if labels is None else np.asarray(labels)
         return cls(values, labels, Units.identity(values.shape[1]), int(labels.max()) + 1)
 
     @classmethod
     def unlabelled(cls, values: Any) -> "Rows":
-        """Like `of`, for values of any size: nothing is converted or allocated."""
+        """Like `of`, for values of any size: nothing is converted or allocated.
+
+        Parameters
+        ----------
+        values : array of shape (rows, features)
+        """
         return cls(values, np.broadcast_to(-1, values.shape[0]), Units.identity(values.shape[1]))
 
     def __len__(self) -> int:
@@ -90,6 +113,13 @@ class Rows:
         return slice(self.start, self.start + len(self))
 
     def chunk(self, start: int, stop: int) -> "Rows":
+        """A run of consecutive rows, which remembers where it lies in the table.
+
+        Parameters
+        ----------
+        start, stop : int
+            As in a slice.
+        """
         values = row_range(self.values, start, stop) if self.is_sparse else self.values[start:stop]
         part = Rows(values, self.labels[start:stop], self.units, self.n_classes, self.start + start)
         vars(part)["memo"] = self.memo
@@ -103,7 +133,13 @@ class Rows:
         return {} if type(self.values) is np.ndarray else None
 
     def take(self, index: np.ndarray) -> "Rows":
-        """A new table of the chosen rows."""
+        """A new table of the chosen rows.
+
+        Parameters
+        ----------
+        index : ndarray of int
+            The rows' positions.
+        """
         values = self.values[index]
         return replace(
             self, values=values if self.is_sparse else np.asarray(values), labels=self.labels[index], start=0

@@ -27,6 +27,7 @@ class Statistics:
         )
 
     def totals(self) -> dict[str, Any]:
+        """The summed fields, by name."""
         return {name: getattr(self, name) for name in self._summed()}
 
 

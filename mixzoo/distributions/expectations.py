@@ -24,6 +24,11 @@ def expected_log(factor: TorchDistribution) -> Tensor:
     ------
     TypeError
         If the factor can be negative, or is of a family for which there is neither.
+
+    Parameters
+    ----------
+    factor : Distribution
+        Over positive values.
     """
     if isinstance(factor, Point):
         return factor.v.log()
@@ -52,12 +57,26 @@ def expected_log(factor: TorchDistribution) -> Tensor:
 
 
 def entropy(probabilities: Tensor) -> Tensor:
-    """Total entropy of categorical distributions, with a finite gradient at 0."""
+    """Total entropy of categorical distributions, with a finite gradient at 0.
+
+    Parameters
+    ----------
+    probabilities : Tensor
+        Outcomes on the last axis.
+    """
     return -(probabilities * probabilities.clamp(min=1e-300).log()).sum()
 
 
 def divergence(factor: TorchDistribution, prior: TorchDistribution) -> Tensor:
-    """What a factor costs the bound: KL(factor, prior), or minus the log prior for a point."""
+    """What a factor costs the bound: KL(factor, prior), or minus the log prior for a point.
+
+    Parameters
+    ----------
+    factor : Distribution
+        A variational factor, or a `Point`.
+    prior : Distribution
+        Of the same site. The result is summed over all entries.
+    """
     if isinstance(factor, Point):
         return -prior.log_prob(factor.v).sum()
     if isinstance(factor, dist.Dirichlet) and isinstance(prior, dist.Dirichlet):

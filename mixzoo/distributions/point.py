@@ -10,11 +10,25 @@ from torch.distributions.constraints import Constraint
 
 
 class Point(dist.Delta):
-    """A point estimate, free to move within ``domain``."""
+    """A point estimate, as a factor.
+
+    Parameters
+    ----------
+    value : Tensor
+    domain : Constraint, default=constraints.real
+        The range within which SVI and gradient steps may move the value.
+    """
 
     def __init__(self, value: Tensor, domain: Constraint = constraints.real) -> None:
         super().__init__(value, event_dim=domain.event_dim, validate_args=False)
         self.domain = domain
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Point":
+        """The same point, broadcast.
+
+        Parameters
+        ----------
+        batch_shape : torch.Size
+        _instance : ignored
+        """
         return Point(self.v.expand(torch.Size(batch_shape) + self.event_shape), self.domain)

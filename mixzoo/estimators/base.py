@@ -136,6 +136,11 @@ class ZooEstimator(ResultHolder[Result]):
     def fit_guide(self, X: Any, y: Any = None, *, sample_weight: Any = None, **options: Any) -> Outcome:
         """Do what `fit` does, and return the final ascent on the training rows.
 
+        Parameters
+        ----------
+        X, y, sample_weight, **options
+            As in `fit`.
+
         Returns
         -------
         Outcome
@@ -196,7 +201,13 @@ class ZooEstimator(ResultHolder[Result]):
         return outcome.with_result(for_given_rows(outcome.result, repeats, of_uncounted))
 
     def fit_predict(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
-        """Fit, using the labels in y, and return ``labels_``."""
+        """Fit, using the labels in y, and return ``labels_``.
+
+        Parameters
+        ----------
+        X, y, **options
+            As in `fit`.
+        """
         return self.fit(X, y, **options).labels_
 
     def _training_data(self, X: Any, y: Any, *, takes_sparse: bool = False) -> TrainingData:
@@ -294,17 +305,35 @@ class ZooEstimator(ResultHolder[Result]):
         return guide.fitted_model(), guide
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each new row's cluster: i < len(classes_) is classes_[i], and anything higher was discovered."""
+        """Each new row's cluster: i < len(classes_) is classes_[i], and anything higher was discovered.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         return np.asarray(self.predict_proba(X).argmax(1))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log density of the rows. y is ignored."""
+        """The mean log density of the rows.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        y : ignored
+        """
         return float(self.score_samples(X).mean())
 
     def top_features(self, n: int = 10) -> pd.DataFrame:
         """The ``n`` features that most distinguish each cluster from the rest.
 
         ``effect`` is the difference between ``mean`` and ``mean_elsewhere`` in pooled standard deviations.
+
+        Parameters
+        ----------
+        n : int, default=10
+            The number of features for each cluster.
         """
         check_is_fitted(self)
         check_count("n", n)
@@ -316,7 +345,14 @@ class ZooEstimator(ResultHolder[Result]):
         return self.weights_, self.means_, self.variances_, feature_names(self)
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[Any, np.ndarray]:
-        """Draw new rows, and return them with their clusters. The seed defaults to the estimator's."""
+        """Draw new rows, and return them with their clusters.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+        random_state : int, Generator or RandomState, optional
+            By default the estimator's.
+        """
         check_is_fitted(self)
         check_count("n_samples", n_samples)
         seed = draw_seed(self.random_state if random_state is None else random_state)

@@ -119,17 +119,39 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         return self.estimator_.feature_names_in_
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each row's probability of each of ``classes_``, shape (rows, classes)."""
+        """Each row's probability of each of ``classes_``, shape (rows, classes).
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         check_is_fitted(self)
         return self.estimator_.predict_proba(X) @ np.eye(len(self.classes_))[self._class_of_cluster]
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's most probable label."""
+        """Each row's most probable label.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         positions = self.predict_proba(X).argmax(1)
         return self.classes_[positions]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy on the labelled rows. One whose label the fit never saw is right if it is called new."""
+        """The accuracy on the labelled rows. One whose label the fit never saw is right if it is called new.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        y : array-like of shape (rows,)
+            The true labels. Unlabelled rows are skipped.
+        sample_weight : array-like of shape (rows,), optional
+            Each row's weight in the mean.
+        """
         predicted, seen = self.predict(X).astype(object), self.classes_.tolist()
         known, numbers = _encode(_as_column(X, y), UNLABELLED in seen and self.new_label_ != UNLABELLED)
         if len(numbers) != len(predicted):

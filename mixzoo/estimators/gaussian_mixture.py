@@ -148,10 +148,22 @@ class GaussianMixture(MixtureEstimator):
         return super()._attributes(result) | moments | information_criteria(result, n_parameters)
 
     def bic(self, X: Any) -> float:
-        """The Bayesian information criterion on these rows. Lower is better."""
+        """The Bayesian information criterion on these rows. Lower is better.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         scores = self.score_samples(X)
         return float(self.n_parameters_ * np.log(len(scores)) - 2 * scores.sum())
 
     def aic(self, X: Any) -> float:
-        """Akaike's information criterion on these rows. Lower is better."""
+        """Akaike's information criterion on these rows. Lower is better.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         return float(-2 * self.score_samples(X).sum() + 2 * self.n_parameters_)

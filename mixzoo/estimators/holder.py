@@ -58,7 +58,13 @@ class ResultHolder(ClusterMixin, BaseEstimator, ABC, Generic[R]):
         """The fitted attributes, by name."""
 
     def adopt(self, result: R) -> Self:
-        """Become the fit that another estimator of this class has in its ``result_``, in place of any earlier one."""
+        """Become the fit that another estimator of this class has in its ``result_``, in place of any earlier one.
+
+        Parameters
+        ----------
+        result : Result
+            The ``result_`` of a fitted estimator of the same class.
+        """
         attributes = self._attributes(result)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
@@ -85,6 +91,11 @@ class ResultHolder(ClusterMixin, BaseEstimator, ABC, Generic[R]):
         """Write the fitted estimator to one file, which `mixzoo.load` opens.
 
         A file that is already there is replaced only once the new one is whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            An existing file is replaced.
         """
         # Imported here, since it loads torch and the k-means estimators otherwise do without.
         from mixzoo.persistence.files import SavedModel, write_model

@@ -150,23 +150,46 @@ class _LinkedKMeans(ResultHolder[KMeansResult]):
         must_link: Any = None,
         cannot_link: Any = None,
     ) -> np.ndarray:
-        """Call `fit` with all these arguments, and return `labels_`."""
+        """Fit, and return ``labels_``.
+
+        Parameters
+        ----------
+        X, y, sample_weight, must_link, cannot_link
+            As in `fit`.
+        """
         return self.fit(
             X, y, sample_weight=sample_weight, must_link=must_link, cannot_link=cannot_link
         ).labels_
 
     def predict(self, X: Any) -> np.ndarray:
-        """The nearest centre of each row. Constraints bind only the rows given to `fit`: see `labels_`."""
+        """The nearest centre of each row. Constraints bind only the rows given to `fit`: see `labels_`.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         return self._log_joint(X).argmax(axis=1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each row's posterior over the clusters, under the mixture of `score_samples`."""
+        """Each row's posterior over the clusters, under the mixture of `score_samples`.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         return softmax(self._log_joint(X), axis=1)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Each row's log density under the mixture that k-means implies.
 
         It has equal weights, and at each centre a Gaussian with the diagonal covariance `variances_`.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
         """
         log_kernels = logsumexp(self._log_joint(X), axis=1)
         return (
@@ -174,11 +197,22 @@ class _LinkedKMeans(ResultHolder[KMeansResult]):
         )
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean of `score_samples`. y is ignored."""
+        """The mean of `score_samples`.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        y : ignored
+        """
         return float(self.score_samples(X).mean())
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw from the mixture of `score_samples`, seeded by `random_state`.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
 
         Returns
         -------

@@ -206,7 +206,13 @@ class LPD(StreamingEstimator):
         }
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The posterior mean of each new row's blend, shape (rows, clusters)."""
+        """The posterior mean of each new row's blend, shape (rows, clusters).
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         with serial_libraries():
             rows, result = self._rows(X), self.result_
             counts = expected_counts(result.family, result.factors, rows)
@@ -247,7 +253,15 @@ class LPD(StreamingEstimator):
         return values, self.component_cluster_[blend.argmax(1)]
 
     def density(self, feature: int | str, values: Any) -> np.ndarray:
-        """Each process's density of one feature, given by name or position, shape (values, processes)."""
+        """Each process's density of one feature, shape (values, processes).
+
+        Parameters
+        ----------
+        feature : str or int
+            The feature's name or position.
+        values : array-like of shape (values,)
+            Where to evaluate the densities, in the units of X.
+        """
         check_is_fitted(self)
         column = feature_position(self, feature)
         at = np.asarray(values, dtype=np.float64)[..., None]

@@ -23,7 +23,13 @@ class MixtureEstimator(ZooEstimator):
         return super()._attributes(result) | {"component_sizes_": result.clustering.sizes}
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each new row's posterior over the clusters, shape (rows, clusters)."""
+        """Each new row's posterior over the clusters, shape (rows, clusters).
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         with serial_libraries():
             rows, clustering = self._rows(X), self.result_.clustering
             return predict_clusters(
@@ -31,7 +37,13 @@ class MixtureEstimator(ZooEstimator):
             )
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Each new row's log predictive density, of its observed cells and in the units of X."""
+        """Each new row's log predictive density, of its observed cells and in the units of X.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        """
         with serial_libraries():
             rows, result = self._rows(X), self.result_
             scores = log_predictive_density(

@@ -23,11 +23,19 @@ S = TypeVar("S", bound=Statistics)
 
 
 class Term(NamedTuple):
-    """What some sites cost the bound, so that a check can tell which term of it is wrong."""
+    """What some sites cost the bound, so that a check can tell which term of it is wrong.
+
+    Attributes
+    ----------
+    name : str
+    sites : tuple of str
+    divergence : Tensor or float
+        The expectation of log q - log p over those sites.
+    """
 
     name: str
     sites: tuple[str, ...]
-    divergence: Tensor | float  # the expectation of log q - log p over those sites
+    divergence: Tensor | float
 
 
 class Guide(ABC, Generic[M, S]):
@@ -35,6 +43,20 @@ class Guide(ABC, Generic[M, S]):
 
     ``factors`` holds the distribution of each continuous site. Updates put new factors there and never
     write into the old ones. The assignments' distributions follow from the factors, chunk by chunk.
+
+    Parameters
+    ----------
+    model : Model
+
+    Arguments of the methods
+    ------------------------
+    rows : Rows
+        A chunk of the table.
+    local : dict of Tensor
+        The probabilities of each discrete site, with rows on the first axis and outcomes on the last.
+    membership : Tensor of shape (rows, components)
+    stats : Statistics
+        What `statistics` returned, summed over all chunks.
     """
 
     # The attributes that, with the latest statistics, are all that a checkpoint has to hold.
@@ -68,6 +90,7 @@ class Guide(ABC, Generic[M, S]):
         self.global_step(stats)
 
     def local_step(self, rows: Rows) -> S:
+        """The statistics of these rows under their optimal responsibilities."""
         return self.statistics(rows, self.responsibilities(rows))
 
     def possible(self) -> Local:
@@ -87,6 +110,7 @@ class Guide(ABC, Generic[M, S]):
         """Each factor's coordinate update by the factor's name, in the order in which they run."""
 
     def global_step(self, stats: S) -> None:
+        """Run each of the `updates` once, in order."""
         for update in self.updates().values():
             update(stats)
 

@@ -29,6 +29,33 @@ class Emission(EmissionStory, Derivation):
     """An exponential family: log p(x) = sum_i statistic_i(x) * coefficient_i + log_base(x), cell by cell.
 
     A subclass gives `priors`, `likelihood`, `statistics` and `coefficients`. If it gives no `update`, one is derived.
+
+    Arguments of the methods
+    ------------------------
+    x : Tensor of shape (rows, features)
+        The cells of the emission's columns.
+    observed : Tensor of shape (rows, features)
+        False where a cell is missing.
+    prior, priors, given : dict of Distribution
+        Priors by the parameter's name: the part's own, or those ``given`` in their place.
+    q : dict of Distribution
+        The part's current factors, by the parameter's name.
+    shape : tuple of int
+        (components, features).
+    parameters, args : Tensor
+        Values of the parameters by name, perhaps with leading dimensions of draws.
+    weight, choice : Tensor of shape (rows, components)
+        The responsibilities, and each row's sampled component as a one-hot vector.
+    sums, totals : sequence of Tensor
+        Each of the `statistics`, summed over rows under the responsibilities.
+    strength : float or None
+        How many rows a prior that is taken from the data is worth.
+    units : Units
+        How the cells were standardised.
+    prefix : str
+        What the names of the part's sites start with.
+    saved : dict
+        What `to_saved` returned.
     """
 
     # See `Guide.settling_rounds`. It is for an emission whose statistics depend much on its factors.

@@ -18,17 +18,51 @@ from mixzoo.models.weights import DirichletPrior, StickBreakingPrior, WeightPrio
 
 
 class Weights(WeightPrior, Derivation):
+    """A prior on a mixture's weights, with its closed-form update.
+
+    A subclass gives `priors`, `log_weights`, `log_prior_of_place` and `update`, and names its parameter in ``site``.
+
+    Arguments of the methods
+    ------------------------
+    prior, priors, given : dict of Distribution
+        Priors by the parameter's name: the part's own, or those ``given`` in their place.
+    q : dict of Distribution
+        The part's current factors, by the parameter's name.
+    shape : tuple of int
+        (components, features).
+    count, totals : Tensor of shape (components,)
+        The responsibilities, summed over rows.
+    counts : Tensor of shape (draws, components)
+        The rows that each draw assigns to each component.
+    concentration : Tensor
+        Of the prior of the parameter that ``site`` names.
+    log_value : Tensor
+        The log of that parameter, or its expectation.
+    prefix : str
+        What the names of the part's sites start with.
+    saved : dict
+        What `to_saved` returned.
+    """
+
     finite = False  # whether the number of components belongs to the model
 
     def expected_log_weights(self, q: Factors) -> Tensor:
+        """E[log weight] of each component."""
         return self.log_weights(expected_log(q[self.site]))
 
     def mean_weights(self, q: Factors) -> Tensor:
+        """The weights at the parameter's posterior mean, normalised."""
         return self.log_weights(q[self.site].mean.log()).softmax(-1)
 
 
 class DirichletWeights(DirichletPrior, Weights):
-    """A fixed number of components under a Dirichlet prior. ``concentration`` defaults to 1 / components."""
+    """A fixed number of components under a Dirichlet prior.
+
+    Parameters
+    ----------
+    concentration : float or array-like of shape (components,), optional
+        By default 1 / components.
+    """
 
     finite = True
     saved_as = "dirichlet_weights"
@@ -57,7 +91,13 @@ class PointWeights(DirichletWeights):
 
 
 class DirichletProcess(StickBreakingPrior, Weights):
-    """Stick-breaking weights with sticks Beta(1, concentration), truncated at the number of components."""
+    """Stick-breaking weights with sticks Beta(1, concentration), truncated at the number of components.
+
+    Parameters
+    ----------
+    concentration : float, default=1.0
+        The larger it is, the more components are expected.
+    """
 
     saved_as = "dirichlet_process"
     saved_fields: ClassVar[tuple[str, ...]] = ("concentration",)
@@ -79,7 +119,15 @@ class DirichletProcess(StickBreakingPrior, Weights):
 
 @dataclass
 class PitmanYor(DirichletProcess):
-    """Sticks Beta(1 - discount, concentration + k * discount), whose weights decay as a power law."""
+    """Sticks Beta(1 - discount, concentration + k * discount), whose weights decay as a power law.
+
+    Parameters
+    ----------
+    concentration : float, default=1.0
+        Above ``-discount``.
+    discount : float, default=0.25
+        At least 0, which gives the Dirichlet process, and below 1.
+    """
 
     saved_as = "pitman_yor"
     saved_fields = ("concentration", "discount")
@@ -99,7 +147,15 @@ class PitmanYor(DirichletProcess):
 
 @dataclass
 class GammaDirichletProcess(DirichletProcess):
-    """A Dirichlet process whose concentration is Gamma with mean ``concentration`` (Blei and Jordan 2006)."""
+    """A Dirichlet process whose concentration has a Gamma prior (Blei and Jordan 2006).
+
+    Parameters
+    ----------
+    concentration : float, default=1.0
+        The mean of the Gamma prior.
+    shape : float, default=1.0
+        Its shape.
+    """
 
     saved_as = "gamma_dirichlet_process"
     saved_fields = ("concentration", "shape")

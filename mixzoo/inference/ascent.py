@@ -84,11 +84,23 @@ def ascend(
     fused: bool = True,
     between: Callable[[Fit[G]], None] | None = None,
 ) -> Fit[G]:
-    """Alternate global and local steps until the objective moves by less than ``tol`` an observation.
+    """Alternate global and local steps until the objective has converged.
 
     The guide is updated in place. An iteration ends with the local step, so the statistics, the bound and
-    the Pyro guide all describe the same distribution. ``max_iter`` counts the iterations in ``fit`` too, and
-    ``between`` sees every state from which another iteration follows.
+    the Pyro guide all describe the same distribution.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `begin`, or from an earlier call.
+    max_iter : int
+        The most iterations, those that ``fit`` already has included.
+    tol : float
+        Stop when the objective changes by less than this for each observation.
+    fused : bool, default=True
+        Whether to use a compiled local step where there is one. False runs the definition in plain torch.
+    between : callable, optional
+        Is called with every state from which another iteration follows.
     """
     guide, stats, history = fit.guide, fit.stats, list(fit.history)
     with serial_libraries(), task("Coordinate ascent", max_iter) as report:

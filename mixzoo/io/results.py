@@ -39,6 +39,13 @@ def cluster_names(classes: Sequence[Any] | np.ndarray, n_clusters: int) -> list[
     """Name the clusters: the classes by their labels, and the discovered ones new_1, new_2 and so on.
 
     A name that a label already has, in any case, is passed over.
+
+    Parameters
+    ----------
+    classes : sequence
+        The estimator's ``classes_``.
+    n_clusters : int
+        The number of clusters, those of the classes included.
     """
     names = [str(label) for label in classes]
     taken = {name.strip().casefold() for name in names}
@@ -48,6 +55,12 @@ def cluster_names(classes: Sequence[Any] | np.ndarray, n_clusters: int) -> list[
 
 def assignments(estimator: Any, table: Table) -> pd.DataFrame:
     """The cluster of each row of the table that the estimator was fitted to.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+    table : Table
+        The data of the fit.
 
     Returns
     -------
@@ -59,7 +72,14 @@ def assignments(estimator: Any, table: Table) -> pd.DataFrame:
 
 
 def predictions(estimator: Any, table: Table) -> pd.DataFrame:
-    """The same columns as `assignments`, for new rows. Their labels are copied, and not used."""
+    """The same columns as `assignments`, for new rows. Their labels are copied, and not used.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+    table : Table
+        New rows, with the features of the fit.
+    """
     named = hasattr(estimator, "feature_names_in_")
     membership = estimator.predict_proba(table.features if named else _unnamed(table.features))
     return _assign(table, estimator.classes_, membership.argmax(1), membership)
@@ -115,6 +135,12 @@ def cluster_sizes(estimator: Any, table: Table) -> pd.DataFrame:
 
     ``confidence`` is the mean over its unlabelled rows, and NaN where it has none. A fit that measured the clusters'
     ``stability`` has that too, and one that discovered a class has its ``probability_new``.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+    table : Table
+        The data of the fit.
     """
     measured = {}
     if (stability := getattr(estimator, "stability_", None)) is not None:
@@ -149,6 +175,12 @@ def describe_accuracy(estimator: Any) -> str | None:
 
 def disagreements(estimator: Any, table: Table) -> pd.DataFrame:
     """The labelled rows that ``predict_proba``, which sees no label, puts in another cluster.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+    table : Table
+        The data of the fit.
 
     Returns
     -------
@@ -206,7 +238,18 @@ def _doubts(estimator: Any, table: Table) -> dict[str, Any]:
 def summarise(
     estimator: Any, table: Table, *, source: str = "", warnings: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """What was read, fitted and found, in the types of strict JSON: None stands for NaN and infinity."""
+    """What was read, fitted and found, in the types of strict JSON: None stands for NaN and infinity.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+    table : Table
+        The data of the fit.
+    source : str, optional
+        Where the table came from, such as its file's name.
+    warnings : sequence of str, optional
+        Messages to record.
+    """
     return _plain(
         {
             "version": mixzoo.__version__,
@@ -250,7 +293,15 @@ def _plain(value: Any) -> Any:
 
 
 def to_csv(frame: pd.DataFrame, digits: int = 6) -> str:
-    """CSV text in which no cell or header can run as a formula: an apostrophe goes before one that could."""
+    """CSV text in which no cell or header can run as a formula: an apostrophe goes before one that could.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        Its index is not written.
+    digits : int, default=6
+        The significant digits of each number.
+    """
     safe = frame.rename(columns=_defuse)
     for position, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
@@ -268,12 +319,29 @@ def _defuse(cell: Any) -> Any:
 
 
 def write_csv(frame: pd.DataFrame, path: str | Path, digits: int = 6) -> None:
-    """Write `to_csv` of the frame as UTF-8, atomically."""
+    """Write `to_csv` of the frame as UTF-8, atomically.
+
+    Parameters
+    ----------
+    frame : DataFrame
+    path : str or Path
+        An existing file is replaced.
+    digits : int, default=6
+        The significant digits of each number.
+    """
     write_text(to_csv(frame, digits), path)
 
 
 def write_json(summary: Mapping[str, Any], path: str | Path) -> None:
-    """Write a summary as strict JSON, atomically."""
+    """Write a summary as strict JSON, atomically.
+
+    Parameters
+    ----------
+    summary : dict
+        As `summarise` returns it.
+    path : str or Path
+        An existing file is replaced.
+    """
     write_text(json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False) + "\n", path)
 
 

@@ -41,6 +41,15 @@ class Model(ABC):
         The table, for a guide that works through it chunk by chunk.
     n_components : int, optional
         For a model that assigns rows or cells to components.
+
+    Arguments of the methods
+    ------------------------
+    parameters : dict of Tensor
+        What `sample_parameters` returned, usually with a leading dimension of draws.
+    variables : dict
+        What `variables` returned.
+    counts : Tensor of shape (draws, rows, components)
+        What `sample_counts` returned.
     """
 
     plate_nesting: ClassVar[int] = 1

@@ -78,7 +78,17 @@ def fit_report(estimator: Any, table: Table, *, title: str = "Fit", warnings: Se
 def selection_report(
     selection: "Selection", table: Table, *, title: str = "Selection", warnings: Sequence[str] = ()
 ) -> str:
-    """A page on the result of `mixzoo.select`: the scores, then the best fit. Otherwise as `fit_report`."""
+    """A self-contained HTML page on the result of `mixzoo.select`: the scores, then the best fit.
+
+    Parameters
+    ----------
+    selection : Selection
+    table : Table
+        The data of the fits.
+    title : str, optional
+    warnings : sequence of str, optional
+        Shown at the top.
+    """
     estimator, scores, criterion = selection.estimator, selection.table, CRITERIA[selection.criterion]
     lead = f"Of {count(len(scores), 'size')} tried, K={selection.best} scores best. "
     if len(scores) > 1 and selection.best == scores.index.max():
@@ -105,9 +115,16 @@ def comparison_report(
     title: str = "Comparison",
     warnings: Sequence[str] = (),
 ) -> str:
-    """A page on the result of `mixzoo.compare`: its verdict, table, notes and plots.
+    """A self-contained HTML page on the result of `mixzoo.compare`: its verdict, table, notes and plots.
 
-    A guide has no ``table`` to describe. Otherwise as `fit_report`.
+    Parameters
+    ----------
+    comparison : Comparison
+    table : Table, optional
+        The data of the fit. The comparison of a guide needs none.
+    title : str, optional
+    warnings : sequence of str, optional
+        Shown at the top.
     """
     estimator, methods = comparison.estimator, list(comparison.table.index)
     notes = [note for note in comparison.notes if note not in warnings]

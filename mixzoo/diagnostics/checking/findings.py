@@ -12,9 +12,21 @@ STANDARD_ERRORS = 4
 
 
 class Finding(NamedTuple):
-    check: str  # "derived", "rises", "stationary", "equals Pyro" or "below evidence"
+    """The outcome of one check on one factor.
+
+    Attributes
+    ----------
+    check : {"derived", "rises", "stationary", "equals Pyro", "below evidence"}
+    factor : str
+        The factor, or the term of the bound, that was checked.
+    status : {"passed", "FAILED", "approximate", "skipped"}
+    detail : str
+        What was measured.
+    """
+
+    check: str
     factor: str
-    status: str  # "passed", "FAILED", "approximate" or "skipped"
+    status: str
     detail: str
 
 

@@ -16,6 +16,11 @@ def load(path: str | os.PathLike[str]) -> Any:
     ------
     ValueError
         If the file is truncated or damaged, is no mixzoo model, or comes from a newer mixzoo.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file written by this or any earlier release.
     """
     saved = read_model(path, ESTIMATORS)
     return getattr(mixzoo, saved.estimator)(**saved.settings).adopt(saved.result)
