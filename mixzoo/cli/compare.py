@@ -12,6 +12,7 @@ from mixzoo.cli.models import Modelling, Size
 from mixzoo.cli.options import Data, Reading, grouped
 from mixzoo.cli.output import Output
 from mixzoo.cli.terminal import show
+from mixzoo.runtime.progress import busy
 
 
 @grouped
@@ -65,8 +66,9 @@ def compare(
         "time_limit": time_limit,
         "n_jobs": jobs,
     }
+    estimator = modelling.estimator(size)
     result = mixzoo.compare(
-        modelling.estimator(size),
+        estimator,
         table.features,
         table.labels,
         chosen,
@@ -79,7 +81,8 @@ def compare(
         from mixzoo.io.results import write_csv, write_text
         from mixzoo.report import comparison_report
 
-        report = comparison_report(result, table, title=Path(data).name, warnings=context.obj)
+        with busy("Drawing the report"):
+            report = comparison_report(result, table, title=Path(data).name, warnings=context.obj)
         output.write(
             {
                 "comparison.csv": partial(write_csv, result.table.reset_index(), digits=12),

@@ -61,11 +61,13 @@ def fit(
     from mixzoo.report.pages import fit_report
 
     if output.out is None:
-        for text in (
-            cluster.assignment_lines(estimator, lazy)
-            if scheduler
-            else [to_csv(assignments(estimator, table))]
-        ):
+        with busy("Writing the results"):
+            pieces = (
+                cluster.assignment_lines(estimator, lazy)
+                if scheduler
+                else [to_csv(assignments(estimator, table))]
+            )
+        for text in pieces:
             show_csv(text)
         return
     shown, whole = estimator, dict[str, Writer]()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import mixzoo
+from mixzoo.runtime.progress import busy
 
 if TYPE_CHECKING:
     from mixzoo.io import Table
@@ -69,7 +70,8 @@ class Modelling:
     seed: Annotated[int, Option(min=0, help="The random seed.")] = 0
 
     def estimator(self, size: int | None = None) -> Any:
-        estimator = getattr(mixzoo, CLASSES[self.model])(random_state=self.seed)
+        with busy("Loading the libraries"):
+            estimator = getattr(mixzoo, CLASSES[self.model])(random_state=self.seed)
         named = ("method", "covariance_type", "emission", "weights", "supervision")
         chosen = {getattr(estimator, "size_parameter", "n_components"): size} | {
             name: getattr(self, name) for name in named

@@ -47,7 +47,9 @@ def predict(
     with busy("Predicting"):
         result = predictions(estimator, table)
     if out is None:
-        show_csv(to_csv(result))
+        with busy("Writing the results"):
+            text = to_csv(result)
+        show_csv(text)
     else:
         output.write({out.name: partial(write_csv, result)})
 

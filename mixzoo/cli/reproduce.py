@@ -9,6 +9,7 @@ from typer import Argument, Option
 from mixzoo.cli.options import grouped
 from mixzoo.cli.output import Output, Writer
 from mixzoo.cli.terminal import show, tell
+from mixzoo.runtime.progress import busy
 
 
 @grouped
@@ -31,9 +32,10 @@ def reproduce(
 
     With --out, also write the plots as PNG, report.html, tables.md and trials.csv there.
     """
-    from mixzoo import papers
-    from mixzoo.io.results import write_csv, write_text
-    from mixzoo.papers.catalogue import look_up
+    with busy("Loading the libraries"):
+        from mixzoo import papers
+        from mixzoo.io.results import write_csv, write_text
+        from mixzoo.papers.catalogue import look_up
 
     plots = [f"{name}.png" for name in look_up(paper).plots]
     output.check(["tables.md", "trials.csv", "report.html", *plots])
@@ -42,11 +44,12 @@ def reproduce(
     result = papers.reproduce(paper, full=full, trials=trials, data=data, n_jobs=jobs)
     show(str(result))
     if output.out is not None:
-        writers: dict[str, Writer] = {
-            "tables.md": partial(write_text, f"{result}\n"),
-            "trials.csv": partial(write_csv, result.trials, digits=12),
-            "report.html": partial(write_text, result.report()),
-        }
-        for plot in (plot for finding in result.findings for plot in finding.plots):
-            writers[f"{plot.name}.png"] = partial(Path.write_bytes, data=plot.png())
+        with busy("Drawing the report"):
+            writers: dict[str, Writer] = {
+                "tables.md": partial(write_text, f"{result}\n"),
+                "trials.csv": partial(write_csv, result.trials, digits=12),
+                "report.html": partial(write_text, result.report()),
+            }
+            for plot in (plot for finding in result.findings for plot in finding.plots):
+                writers[f"{plot.name}.png"] = partial(Path.write_bytes, data=plot.png())
         output.write(writers)

@@ -12,6 +12,7 @@ from mixzoo.cli.models import Modelling
 from mixzoo.cli.options import Data, Reading, grouped
 from mixzoo.cli.output import Output
 from mixzoo.cli.terminal import show, show_table
+from mixzoo.runtime.progress import busy
 
 
 @grouped
@@ -42,8 +43,9 @@ def select(
 
     candidates, table = whole_numbers(sizes, "-k"), reading.read(data)
     modelling.check_columns(table)
+    estimator = modelling.estimator()
     result = mixzoo.select(
-        modelling.estimator(),
+        estimator,
         table.features,
         table.labels,
         candidates,
@@ -57,6 +59,7 @@ def select(
         from mixzoo.io.results import write_csv
         from mixzoo.report import selection_report
 
-        report = selection_report(result, table, title=Path(data).name, warnings=context.obj)
-        scores = {"selection.csv": partial(write_csv, result.table.reset_index(), digits=12)}
-        output.write({**scores, **fit_writers(result.estimator, table, report, data, context.obj)})
+        with busy("Drawing the report"):
+            report = selection_report(result, table, title=Path(data).name, warnings=context.obj)
+            writers = fit_writers(result.estimator, table, report, data, context.obj)
+        output.write({"selection.csv": partial(write_csv, result.table.reset_index(), digits=12), **writers})
