@@ -6,6 +6,10 @@ from scipy.special import gammaln
 from torch import Tensor
 
 from mixzoo.kernels.poisson_binomial import expected_values
+from mixzoo.runtime.threads import map_in_threads
+
+# The probabilities that one thread takes at a time.
+CHUNK = 2**17
 
 
 def expected_log_gamma(offset: Tensor, probabilities: Tensor) -> Tensor:
@@ -18,7 +22,9 @@ def expected_log_gamma(offset: Tensor, probabilities: Tensor) -> Tensor:
         mass = _convolve_all(torch.stack([1 - probabilities, probabilities], -1))
         return (mass * (offset[:, None] + torch.arange(mass.shape[-1])).lgamma()).sum()
     table = gammaln(offset.numpy()[:, None] + np.arange(probabilities.shape[-1] + 1))
-    return offset.new_tensor(expected_values(table, probabilities.contiguous().numpy()))
+    chunks = probabilities.split(1 + CHUNK // max(probabilities.shape[1:].numel(), 1))
+    totals = map_in_threads(lambda chunk: expected_values(table, chunk.contiguous().numpy()), chunks)
+    return offset.new_tensor(sum(totals))
 
 
 def _convolve_all(masses: Tensor) -> Tensor:
