@@ -5,7 +5,7 @@ from mixzoo.data.statistics import Statistics
 from mixzoo.distributions.expectations import divergence, entropy, expected_log
 from mixzoo.distributions.point import Point
 from mixzoo.guides.base import Guide, Term
-from mixzoo.guides.emissions import Emission
+from mixzoo.guides.emissions.base import Emission
 from mixzoo.guides.weights import (
     DirichletProcess,
     DirichletWeights,

@@ -16,7 +16,7 @@ from mixzoo.estimators.mixture import (
     information_criteria,
 )
 from mixzoo.estimators.moments import component_moments, gaussian_parameters
-from mixzoo.guides.gaussian.points import PointDiagonalGaussian, PointFullGaussian
+from mixzoo.guides.emissions.gaussian.points import PointDiagonalGaussian, PointFullGaussian
 from mixzoo.guides.supervision import FixedClasses, Supervision
 from mixzoo.guides.weights import PointWeights
 from mixzoo.inference.mixture import MixtureFamily

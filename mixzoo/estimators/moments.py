@@ -8,11 +8,11 @@ from mixzoo.data.projection import Projection
 from mixzoo.data.space import Space
 from mixzoo.data.units import Units
 from mixzoo.distributions.joint import Factors
-from mixzoo.guides.background import without_background
-from mixzoo.guides.emissions import Emission
-from mixzoo.guides.factors import CommonFactors
-from mixzoo.guides.gaussian.diagonal import DiagonalCovariance
-from mixzoo.guides.gaussian.full import FullCovariance
+from mixzoo.guides.emissions.background import without_background
+from mixzoo.guides.emissions.base import Emission
+from mixzoo.guides.emissions.factors import CommonFactors
+from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
+from mixzoo.guides.emissions.gaussian.full import FullCovariance
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.search.constants import MOST_DIMENSIONS
 from mixzoo.search.result import Result

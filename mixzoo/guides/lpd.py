@@ -24,7 +24,7 @@ from mixzoo.distributions.expectations import LOG_2PI, divergence, entropy, expe
 from mixzoo.distributions.point import Point
 from mixzoo.distributions.truncated import NormalBelow
 from mixzoo.guides.base import Guide, Local, Term
-from mixzoo.guides.gaussian.updates import mean_given_precision, precision_given_mean
+from mixzoo.guides.emissions.gaussian.updates import mean_given_precision, precision_given_mean
 from mixzoo.guides.gradients import GRADIENT_STEPS, take_gradient_steps
 from mixzoo.models.lpd import LPDModel
 

@@ -16,8 +16,8 @@ from torch import Tensor
 from mixzoo.distributions.expectations import LOG_2PI, divergence, divergence_entries, expected_log
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.point import Point
-from mixzoo.guides.emissions import Emission, Totals
-from mixzoo.guides.gaussian.normal_gamma import DiagonalGaussian
+from mixzoo.guides.emissions.base import Emission, Totals
+from mixzoo.guides.emissions.gaussian.normal_gamma import DiagonalGaussian
 from mixzoo.guides.parts import computed_once
 from mixzoo.models.sesproc import SIDES, SubspaceStory
 

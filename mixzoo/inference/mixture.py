@@ -14,8 +14,8 @@ from mixzoo.data.rows import Rows
 from mixzoo.data.sparse import principal_axes, with_cells
 from mixzoo.data.units import Units
 from mixzoo.distributions.joint import Factors
-from mixzoo.guides.discrete import Poisson
-from mixzoo.guides.emissions import Emission
+from mixzoo.guides.emissions.base import Emission
+from mixzoo.guides.emissions.discrete import Poisson
 from mixzoo.guides.hmrf import SymmetricKL
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
 from mixzoo.guides.supervision import Supervision
@@ -23,7 +23,7 @@ from mixzoo.guides.weights import Weights
 from mixzoo.inference.ascent import Fit, assigned_statistics
 from mixzoo.inference.sweep import sweep
 from mixzoo.models.base import work_per_row
-from mixzoo.models.gaussian import GaussianStory
+from mixzoo.models.emissions.gaussian import GaussianStory
 from mixzoo.models.mixture import FeatureGroup, MixtureModel
 from mixzoo.models.priors import check_priors
 

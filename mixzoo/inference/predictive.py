@@ -9,12 +9,12 @@ from torch import Tensor
 
 from mixzoo.data.chunks import FUSED_WORK, join, map_chunks
 from mixzoo.data.rows import Rows
-from mixzoo.guides.background import WithBackground
+from mixzoo.guides.emissions.background import WithBackground
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.draws import isolated
 from mixzoo.inference.fused.mixture import FusedMixture
 from mixzoo.inference.sweep import logits
-from mixzoo.models.emissions import Emitted
+from mixzoo.models.emissions.base import Emitted
 
 R = TypeVar("R")
 

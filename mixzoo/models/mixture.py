@@ -15,7 +15,7 @@ from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import as_double, tensor
 from mixzoo.distributions.joint import Parameters
 from mixzoo.models.base import Model, PlacePrior, Variable
-from mixzoo.models.emissions import EmissionStory, Emitted
+from mixzoo.models.emissions.base import EmissionStory, Emitted
 from mixzoo.models.supervision import SupervisionStory
 from mixzoo.models.weights import WeightPrior
 

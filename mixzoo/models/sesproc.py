@@ -14,8 +14,8 @@ from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.joint import Factors, Parameters, sample_factors
 from mixzoo.distributions.simplex import SparseDirichlet
 from mixzoo.models.base import Variable
-from mixzoo.models.emissions import EmissionStory
-from mixzoo.models.gaussian import DiagonalGaussianStory
+from mixzoo.models.emissions.base import EmissionStory
+from mixzoo.models.emissions.gaussian import DiagonalGaussianStory
 
 # In this order along the last axis of "relevance".
 SIDES = ("irrelevant", "relevant")

@@ -6,13 +6,13 @@ import numpy as np
 
 from mixzoo.data.header import Header
 from mixzoo.data.space import Space
-from mixzoo.guides.background import WithBackground, without_background
-from mixzoo.guides.counts import NegativeBinomial
-from mixzoo.guides.factors import CommonFactors
-from mixzoo.guides.gaussian.noise import Noise
+from mixzoo.guides.emissions.background import WithBackground, without_background
+from mixzoo.guides.emissions.counts import NegativeBinomial
+from mixzoo.guides.emissions.factors import CommonFactors
+from mixzoo.guides.emissions.gaussian.noise import Noise
 from mixzoo.guides.mixture import MixtureGuide
-from mixzoo.models.gaussian import GaussianStory
-from mixzoo.models.student import StudentStory
+from mixzoo.models.emissions.gaussian import GaussianStory
+from mixzoo.models.emissions.student import StudentStory
 from mixzoo.search.constants import MOST_DIMENSIONS
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from mixzoo.data.rows import Rows
-from mixzoo.guides.counts import NegativeBinomial
+from mixzoo.guides.emissions.counts import NegativeBinomial
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.ascent import Fit, begin
 from mixzoo.inference.mixture import MixtureFamily, family_of

@@ -11,8 +11,8 @@ from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC
 from mixzoo.distributions.doubles import gamma, tensor
 from mixzoo.distributions.normal import NormalWishart
 from mixzoo.extend import Point, Rows, Term
-from mixzoo.guides.discrete import Poisson
-from mixzoo.guides.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.emissions.discrete import Poisson
+from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
 from mixzoo.guides.lpd import MaximumPosteriorLPD, VariationalLPD
 from mixzoo.models.lpd import LPDModel
 from mixzoo.testing import check_guide

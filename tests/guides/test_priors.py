@@ -12,7 +12,7 @@ from mixzoo import LPD, BayesianMixture, SeSProC, compare
 from mixzoo.distributions.doubles import as_double, gamma, normal, precision_from_scale, tensor
 from mixzoo.distributions.separation import SeparationRoot
 from mixzoo.extend import PitmanYor, divergence
-from mixzoo.guides.discrete import Poisson
+from mixzoo.guides.emissions.discrete import Poisson
 from tests.helpers import assert_never_falls, assert_pyro_agrees, blobs, emitted
 
 

@@ -12,8 +12,8 @@ from sklearn.preprocessing import scale
 
 from mixzoo import BayesianMixture, GaussianMixture, SeSProC
 from mixzoo.data.rows import Rows
-from mixzoo.guides.counts import start_counts
-from mixzoo.guides.discrete import Categorical, Multinomial, Poisson
+from mixzoo.guides.emissions.counts import start_counts
+from mixzoo.guides.emissions.discrete import Categorical, Multinomial, Poisson
 from mixzoo.guides.supervision import Supervision
 from mixzoo.guides.weights import DirichletWeights
 from mixzoo.inference.ascent import ascend

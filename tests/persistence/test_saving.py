@@ -15,7 +15,7 @@ from pyro import distributions as dist
 from sklearn.exceptions import NotFittedError
 
 import mixzoo
-from mixzoo.guides.discrete import Poisson
+from mixzoo.guides.emissions.discrete import Poisson
 from tests.helpers import blobs, emitted
 
 KEPT = Path(__file__).parent / "saved" / "format-1-more"

@@ -10,7 +10,7 @@ import pytest
 import mixzoo
 from mixzoo import BayesianMixture
 from mixzoo.distributions.normal import NormalWishart
-from mixzoo.guides.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
 from mixzoo.guides.supervision import LabelFeature
 from mixzoo.persistence.format1 import DISTRIBUTIONS, PARTS
 from mixzoo.persistence.values import OWN_DISTRIBUTIONS, decode, encode

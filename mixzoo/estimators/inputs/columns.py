@@ -10,7 +10,7 @@ from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 from mixzoo.data.columns import Columns
 from mixzoo.data.tables import as_frame, is_frame, is_lazy
 from mixzoo.estimators.inputs.validation import check_choice
-from mixzoo.guides.emissions import Emission
+from mixzoo.guides.emissions.base import Emission
 
 KINDS = ("auto", "gaussian", "student", "noise", "categorical", "multinomial", "poisson", "negative_binomial")
 

@@ -13,21 +13,21 @@ from mixzoo.distributions.doubles import gamma, tensor
 from mixzoo.estimators.inputs.columns import Emissions
 from mixzoo.estimators.inputs.validation import check_room
 from mixzoo.estimators.mixture import check_covariance_memory
-from mixzoo.guides.background import WithBackground
-from mixzoo.guides.censored import CensoredGaussian
-from mixzoo.guides.counts import start_counts
-from mixzoo.guides.discrete import Categorical, Multinomial, Poisson
-from mixzoo.guides.emissions import Emission
-from mixzoo.guides.gaussian.noise import Noise
-from mixzoo.guides.gaussian.normal_gamma import DiagonalGaussian
-from mixzoo.guides.gaussian.normal_wishart import FullGaussian
-from mixzoo.guides.gaussian.round import RoundStudent
+from mixzoo.guides.emissions.background import WithBackground
+from mixzoo.guides.emissions.base import Emission
+from mixzoo.guides.emissions.censored import CensoredGaussian
+from mixzoo.guides.emissions.counts import start_counts
+from mixzoo.guides.emissions.discrete import Categorical, Multinomial, Poisson
+from mixzoo.guides.emissions.gaussian.noise import Noise
+from mixzoo.guides.emissions.gaussian.normal_gamma import DiagonalGaussian
+from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.emissions.gaussian.round import RoundStudent
+from mixzoo.guides.emissions.student import DiagonalStudent, FullStudent
 from mixzoo.guides.hmrf import Potts, SymmetricKL
-from mixzoo.guides.student import DiagonalStudent, FullStudent
 from mixzoo.guides.supervision import LabelFeature, Supervision
 from mixzoo.guides.weights import DirichletProcess, DirichletWeights, PitmanYor, Weights
 from mixzoo.inference.mixture import MixtureFamily
-from mixzoo.models.factors import NOISE_DF
+from mixzoo.models.emissions.factors import NOISE_DF
 from mixzoo.models.hmrf import link_groups
 from mixzoo.models.mixture import FeatureGroup
 from mixzoo.search.constants import (
@@ -39,10 +39,16 @@ from mixzoo.search.constants import (
     NOISE_FLOOR,
     SPARE_COMPONENTS,
 )
-from mixzoo.search.design import Design
-from mixzoo.search.factors import affordable_factors, start_factors
-from mixzoo.search.space import choose_space, is_wide, projected, projected_sparse, with_rounding_blurred
-from mixzoo.search.sparse_counts import start_sparse_counts
+from mixzoo.search.preparing.design import Design
+from mixzoo.search.preparing.factors import affordable_factors, start_factors
+from mixzoo.search.preparing.space import (
+    choose_space,
+    is_wide,
+    projected,
+    projected_sparse,
+    with_rounding_blurred,
+)
+from mixzoo.search.preparing.sparse_counts import start_sparse_counts
 
 # BayesianMixture's parameters, as attributes.
 Settings = SimpleNamespace

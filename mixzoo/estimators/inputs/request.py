@@ -9,10 +9,10 @@ from mixzoo.data.rows import Rows
 from mixzoo.estimators.inputs.columns import Emissions
 from mixzoo.estimators.inputs.composition import Settings, has_priors_on_columns
 from mixzoo.estimators.inputs.warps import read_floors, read_knees
-from mixzoo.search.columns import are_counts, few_valued
 from mixzoo.search.constants import COUNT_KNEE, LEAST_ROWS_TO_CHOOSE, MOST_DIMENSIONS, TAIL_DF, TAIL_DFS
-from mixzoo.search.design import Design
-from mixzoo.search.space import is_wide
+from mixzoo.search.preparing.columns import are_counts, few_valued
+from mixzoo.search.preparing.design import Design
+from mixzoo.search.preparing.space import is_wide
 from mixzoo.search.unlabelled.models import Open
 
 

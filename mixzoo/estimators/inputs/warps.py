@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mixzoo.estimators.inputs.columns import position_of
-from mixzoo.search.columns import knees, piled_floors
+from mixzoo.search.preparing.columns import knees, piled_floors
 
 
 def column_names(X: Any, n_features: int) -> list[Any]:

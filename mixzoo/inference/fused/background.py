@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from mixzoo.distributions.expectations import expected_log
-from mixzoo.guides.background import WithBackground
-from mixzoo.guides.emissions import Totals
+from mixzoo.guides.emissions.background import WithBackground
+from mixzoo.guides.emissions.base import Totals
 from mixzoo.inference.fused.pieces import Chunk, Evaluated, Piece
 
 

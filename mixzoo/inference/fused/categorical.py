@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from mixzoo.distributions.expectations import expected_log
-from mixzoo.guides.discrete import Categorical
-from mixzoo.guides.emissions import Totals
+from mixzoo.guides.emissions.base import Totals
+from mixzoo.guides.emissions.discrete import Categorical
 from mixzoo.inference.fused.arguments import array
 from mixzoo.inference.fused.pieces import Chunk, Evaluated, Piece, scalar
 from mixzoo.kernels.categorical import count_lines, sum_lines, table_lines

@@ -9,8 +9,8 @@ from scipy import sparse
 from torch import Tensor
 
 from mixzoo.distributions.expectations import expected_log
-from mixzoo.guides.discrete import Multinomial, Poisson
-from mixzoo.guides.emissions import Emission, Totals
+from mixzoo.guides.emissions.base import Emission, Totals
+from mixzoo.guides.emissions.discrete import Multinomial, Poisson
 from mixzoo.inference.fused.arguments import array, doubles
 from mixzoo.inference.fused.pieces import Chunk, Evaluated, Piece, scalar
 from mixzoo.kernels.counts import log_factorials

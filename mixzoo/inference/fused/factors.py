@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixzoo.guides.emissions import Totals
-from mixzoo.guides.factors import CommonFactors, FeatureSums
+from mixzoo.guides.emissions.base import Totals
+from mixzoo.guides.emissions.factors import CommonFactors, FeatureSums
 from mixzoo.inference.fused.arguments import array
 from mixzoo.inference.fused.pieces import Chunk, Evaluated, Piece
 from mixzoo.kernels.factors import project_features, project_rows
-from mixzoo.models.factor_rows import CellTerms, cell_constant, gram, infer_scores
-from mixzoo.models.student import without_scale
+from mixzoo.models.emissions.factor_rows import CellTerms, cell_constant, gram, infer_scores
+from mixzoo.models.emissions.student import without_scale
 
 
 class FactorPiece(Piece[CommonFactors]):

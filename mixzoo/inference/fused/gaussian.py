@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixzoo.guides.emissions import Emission, Totals
-from mixzoo.guides.gaussian.diagonal import DiagonalCovariance
-from mixzoo.guides.gaussian.full import FullCovariance
-from mixzoo.guides.gaussian.normal_wishart import FullGaussian
-from mixzoo.guides.student import DiagonalStudent, FullStudent
+from mixzoo.guides.emissions.base import Emission, Totals
+from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
+from mixzoo.guides.emissions.gaussian.full import FullCovariance
+from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.emissions.student import DiagonalStudent, FullStudent
 from mixzoo.inference.fused.arguments import array, keeps
 from mixzoo.inference.fused.pieces import Chunk, Evaluated, Piece, scalar
 from mixzoo.inference.fused.terms import (

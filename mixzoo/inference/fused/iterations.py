@@ -14,7 +14,7 @@ import torch
 from mixzoo.data.chunks import WORTH_A_THREAD
 from mixzoo.distributions.doubles import tensor
 from mixzoo.guides.base import Guide
-from mixzoo.guides.gaussian.points import TINY_COUNT, PointFullGaussian
+from mixzoo.guides.emissions.gaussian.points import TINY_COUNT, PointFullGaussian
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
 from mixzoo.guides.sesproc import Subspace
 from mixzoo.guides.supervision import FixedClasses, Supervision

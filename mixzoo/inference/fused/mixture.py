@@ -8,17 +8,17 @@ from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.distributions.joint import Factors
-from mixzoo.guides.background import WithBackground
-from mixzoo.guides.counts import NegativeBinomial
-from mixzoo.guides.discrete import Categorical, Multinomial, Poisson
-from mixzoo.guides.emissions import Totals
-from mixzoo.guides.factors import CommonFactors
-from mixzoo.guides.gaussian.diagonal import DiagonalCovariance
-from mixzoo.guides.gaussian.full import FullCovariance
-from mixzoo.guides.gaussian.noise import Noise
+from mixzoo.guides.emissions.background import WithBackground
+from mixzoo.guides.emissions.base import Totals
+from mixzoo.guides.emissions.counts import NegativeBinomial
+from mixzoo.guides.emissions.discrete import Categorical, Multinomial, Poisson
+from mixzoo.guides.emissions.factors import CommonFactors
+from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
+from mixzoo.guides.emissions.gaussian.full import FullCovariance
+from mixzoo.guides.emissions.gaussian.noise import Noise
+from mixzoo.guides.emissions.student import DiagonalStudent, FullStudent
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
 from mixzoo.guides.parts import one_local_step
-from mixzoo.guides.student import DiagonalStudent, FullStudent
 from mixzoo.inference.fused import gaussian
 from mixzoo.inference.fused.arguments import keeps
 from mixzoo.inference.fused.background import BackgroundPiece

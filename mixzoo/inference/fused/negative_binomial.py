@@ -18,8 +18,8 @@ from torch import Tensor
 
 from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.expectations import expected_log
-from mixzoo.guides.counts import CountSums, NegativeBinomial, size_cost
-from mixzoo.guides.emissions import Totals
+from mixzoo.guides.emissions.base import Totals
+from mixzoo.guides.emissions.counts import CountSums, NegativeBinomial, size_cost
 from mixzoo.inference.fused.arguments import array, doubles
 from mixzoo.inference.fused.counts import SparsePiece, stored_cells
 from mixzoo.inference.fused.pieces import Chunk, Evaluated
@@ -31,7 +31,7 @@ from mixzoo.kernels.counts import (
     zero_size_terms,
     zero_sums,
 )
-from mixzoo.models.counts import NEWTON_STEPS, SIZE_PRIOR
+from mixzoo.models.emissions.counts import NEWTON_STEPS, SIZE_PRIOR
 
 LOG_ACCURACY = math.log(1e14)
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from mixzoo.data.chunks import FUSED_WORK, PLAIN_WORK
 from mixzoo.data.rows import Rows
 from mixzoo.distributions.joint import Factors
-from mixzoo.guides.emissions import Emission, Totals
+from mixzoo.guides.emissions.base import Emission, Totals
 from mixzoo.inference.fused.arguments import array, doubles
 from mixzoo.kernels.gaps import sum_over_gaps
 from mixzoo.kernels.lanes import padded

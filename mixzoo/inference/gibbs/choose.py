@@ -1,8 +1,8 @@
 """Which Gibbs sampler a model gets."""
 
 from mixzoo.guides.base import Guide
-from mixzoo.guides.gaussian.normal_gamma import DiagonalGaussian
-from mixzoo.guides.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.emissions.gaussian.normal_gamma import DiagonalGaussian
+from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.guides.sesproc import PointSubspace, Subspace
 from mixzoo.guides.weights import DirichletWeights
@@ -15,7 +15,7 @@ from mixzoo.inference.gibbs.mixture import MixtureSampler
 from mixzoo.inference.gibbs.sesproc import SubspaceSampler
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.sweep import sweep
-from mixzoo.models.gaussian import GAUSSIAN_FIELDS, FullGaussianStory
+from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS, FullGaussianStory
 from mixzoo.models.lpd import LPDModel
 from mixzoo.models.mixture import FeatureGroup, MixtureModel
 from mixzoo.models.recorded.model import RecordedModel

@@ -19,10 +19,10 @@ from mixzoo.data.rows import Rows
 from mixzoo.distributions.arguments import arguments
 from mixzoo.distributions.joint import Factors, Parameters, sample_factors
 from mixzoo.distributions.point import Point
+from mixzoo.guides.emissions.student import Student
 from mixzoo.guides.mixture import FIRST_EMISSION, WEIGHTS, MixtureGuide
-from mixzoo.guides.student import Student
 from mixzoo.inference.gibbs.base import NoSamplerError
-from mixzoo.models.gaussian import FullGaussianStory
+from mixzoo.models.emissions.gaussian import FullGaussianStory
 from mixzoo.models.mixture import FeatureGroup
 
 

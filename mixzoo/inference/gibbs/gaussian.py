@@ -9,8 +9,8 @@ from torch.nn.functional import one_hot
 
 from mixzoo.distributions.joint import Parameters
 from mixzoo.distributions.normal import NormalWishart
-from mixzoo.guides.gaussian.normal_gamma import DiagonalGaussian
-from mixzoo.guides.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.emissions.gaussian.normal_gamma import DiagonalGaussian
+from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.guides.weights import DirichletProcess, DirichletWeights, PitmanYor
 from mixzoo.inference.draws import batch_sizes, isolated
@@ -19,7 +19,7 @@ from mixzoo.inference.gibbs.base import torch_seed
 from mixzoo.inference.gibbs.conditionals import Completed, Conditionals
 from mixzoo.inference.gibbs.row_by_row import RowByRowSampler
 from mixzoo.kernels.gibbs.gaussian import GaussianProblem, GaussianState, anneal_gaussians
-from mixzoo.models.gaussian import GaussianStory
+from mixzoo.models.emissions.gaussian import GaussianStory
 
 
 def has_gaussian_kernel(guide: MixtureGuide) -> bool:

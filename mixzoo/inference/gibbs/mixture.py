@@ -25,9 +25,9 @@ from mixzoo.inference.gibbs.path import AnnealingPath
 from mixzoo.inference.gibbs.proposals import propose_exchange, propose_split_or_merge
 from mixzoo.inference.mixture import family_of
 from mixzoo.models.base import work_per_row
+from mixzoo.models.emissions.student import StudentStory, scale_given
 from mixzoo.models.hmrf import FieldStory
 from mixzoo.models.mixture import MixtureModel
-from mixzoo.models.student import StudentStory, scale_given
 from mixzoo.runtime.progress import Report
 
 # A move on whole components costs about two sweeps, so one comes after this many.

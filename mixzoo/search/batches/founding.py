@@ -15,7 +15,7 @@ from mixzoo.data.rows import Rows
 from mixzoo.distributions.arguments import arguments, map_parameters
 from mixzoo.distributions.joint import Factors
 from mixzoo.distributions.point import Point
-from mixzoo.guides.background import WithBackground, without_background
+from mixzoo.guides.emissions.background import WithBackground, without_background
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.predictive import log_joint, sample_rows, stray_probabilities

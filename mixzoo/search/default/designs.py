@@ -8,8 +8,8 @@ import torch
 from mixzoo.data.rows import Rows
 from mixzoo.search.constants import BRIER_MARGIN, MOST_DIMENSIONS
 from mixzoo.search.default.classes import ClassSearch, Setting
-from mixzoo.search.design import Build, Design
-from mixzoo.search.logs import with_logs
+from mixzoo.search.preparing.design import Build, Design
+from mixzoo.search.preparing.logs import with_logs
 from mixzoo.search.unlabelled.models import Open
 
 

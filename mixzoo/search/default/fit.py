@@ -8,9 +8,9 @@ import numpy as np
 from mixzoo.runtime.progress import task
 from mixzoo.search.default.designs import choose_design
 from mixzoo.search.default.plan import Fixed, Plan, candidates, plan
-from mixzoo.search.design import Build, Design
 from mixzoo.search.discovery.discover import of_class
 from mixzoo.search.mixture import bayesian_result, final_ascent, steps_report
+from mixzoo.search.preparing.design import Build, Design
 from mixzoo.search.result import Clustering, Outcome, RowFacts, TrainingData
 from mixzoo.search.runner import Runner
 from mixzoo.search.starts import sampled_positions

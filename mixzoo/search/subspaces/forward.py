@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mixzoo.data.chunks import map_chunks
 from mixzoo.data.rows import Rows
-from mixzoo.guides.emissions import Emission
+from mixzoo.guides.emissions.base import Emission
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.guides.sesproc import PointSubspace
 from mixzoo.guides.weights import PointWeights

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mixzoo.data.rows import Rows
-from mixzoo.guides.background import WithBackground, without_background
+from mixzoo.guides.emissions.background import WithBackground, without_background
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.ascent import Fit
 from mixzoo.inference.mixture import MixtureFamily, family_of

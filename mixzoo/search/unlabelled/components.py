@@ -9,11 +9,11 @@ from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.data.space import Space
-from mixzoo.guides.background import without_background
-from mixzoo.guides.factors import CommonFactors
-from mixzoo.guides.gaussian.round import RoundStudent
+from mixzoo.guides.emissions.background import without_background
+from mixzoo.guides.emissions.factors import CommonFactors
+from mixzoo.guides.emissions.gaussian.round import RoundStudent
 from mixzoo.inference.mixture import MixtureFamily
-from mixzoo.models.gaussian import GaussianStory
+from mixzoo.models.emissions.gaussian import GaussianStory
 from mixzoo.search.constants import (
     COMPONENT_PRICE,
     COSTLY_STAGES,
@@ -28,7 +28,7 @@ from mixzoo.search.constants import (
     WEAK_FACTOR_STRENGTH,
 )
 from mixzoo.search.default.moves import MoveSearch, State, Step
-from mixzoo.search.design import Build, Design
+from mixzoo.search.preparing.design import Build, Design
 from mixzoo.search.runner import Runner
 from mixzoo.search.starts import kmeans_start
 from mixzoo.search.unlabelled.stand_ins import StandIn, needs_a_fit, stand_in

@@ -8,8 +8,8 @@ import numpy as np
 from mixzoo.runtime.progress import task
 from mixzoo.search.constants import CENSORED_TOLERANCE_FACTOR
 from mixzoo.search.default.moves import MoveSearch
-from mixzoo.search.design import Build, Design
 from mixzoo.search.mixture import bayesian_result, final_ascent, steps_report
+from mixzoo.search.preparing.design import Build, Design
 from mixzoo.search.result import Outcome, RowFacts, TrainingData
 from mixzoo.search.runner import Runner
 from mixzoo.search.starts import sampled_positions

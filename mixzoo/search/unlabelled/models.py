@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from scipy.special import gammaln
 
-from mixzoo.guides.background import without_background
-from mixzoo.guides.factors import CommonFactors
-from mixzoo.search import screening
+from mixzoo.guides.emissions.background import without_background
+from mixzoo.guides.emissions.factors import CommonFactors
 from mixzoo.search.constants import (
     FARTHEST_PROJECTED,
     LEAST_BIRTH,
@@ -17,10 +16,11 @@ from mixzoo.search.constants import (
     MOST_DIMENSIONS,
     MOST_SCREENED,
 )
-from mixzoo.search.design import Design
-from mixzoo.search.factors import affordable_factors
-from mixzoo.search.logs import with_logs
-from mixzoo.search.space import is_wide
+from mixzoo.search.preparing import screening
+from mixzoo.search.preparing.design import Design
+from mixzoo.search.preparing.factors import affordable_factors
+from mixzoo.search.preparing.logs import with_logs
+from mixzoo.search.preparing.space import is_wide
 from mixzoo.search.unlabelled.components import Candidate, ComponentSearch
 from mixzoo.search.unlabelled.valleys import join_components
 

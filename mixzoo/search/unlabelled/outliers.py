@@ -6,11 +6,11 @@ from scipy import stats
 from torch import Tensor
 
 from mixzoo.data.rows import Rows
-from mixzoo.guides.background import without_background
+from mixzoo.guides.emissions.background import without_background
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.predictive import stray_probabilities
-from mixzoo.models.factors import FactorStory
-from mixzoo.models.gaussian import GaussianStory
+from mixzoo.models.emissions.factors import FactorStory
+from mixzoo.models.emissions.gaussian import GaussianStory
 from mixzoo.search.constants import (
     LEAST_BIRTH,
     MOST_DIMENSIONS,

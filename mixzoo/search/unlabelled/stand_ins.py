@@ -11,24 +11,24 @@ from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.data.scaling import wild_cells
-from mixzoo.guides.background import WithBackground, without_background
-from mixzoo.guides.censored import CensoredGaussian
-from mixzoo.guides.counts import NegativeBinomial
-from mixzoo.guides.discrete import Categorical
-from mixzoo.guides.emissions import Emission
-from mixzoo.guides.factors import CommonFactors
-from mixzoo.guides.gaussian.noise import Noise
-from mixzoo.guides.gaussian.normal_wishart import FullGaussian
-from mixzoo.guides.gaussian.round import RoundStudent
-from mixzoo.guides.student import FullStudent
+from mixzoo.guides.emissions.background import WithBackground, without_background
+from mixzoo.guides.emissions.base import Emission
+from mixzoo.guides.emissions.censored import CensoredGaussian
+from mixzoo.guides.emissions.counts import NegativeBinomial
+from mixzoo.guides.emissions.discrete import Categorical
+from mixzoo.guides.emissions.factors import CommonFactors
+from mixzoo.guides.emissions.gaussian.noise import Noise
+from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
+from mixzoo.guides.emissions.gaussian.round import RoundStudent
+from mixzoo.guides.emissions.student import FullStudent
 from mixzoo.inference.draws import isolated
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.predictive import log_joint, stray_probabilities
 from mixzoo.models.mixture import FeatureGroup
 from mixzoo.search.constants import EMPTY_SIZE, HOLDS, MOST_DIMENSIONS
 from mixzoo.search.default.moves import State
-from mixzoo.search.factors import affordable_factors, principal_directions
-from mixzoo.search.sparse_counts import variable_residuals
+from mixzoo.search.preparing.factors import affordable_factors, principal_directions
+from mixzoo.search.preparing.sparse_counts import variable_residuals
 
 # Stabilised counts have a spread of about 1. A column with less than this is constant but for rounding.
 LEAST_SPREAD = 1e-6

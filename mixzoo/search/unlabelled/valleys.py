@@ -12,13 +12,13 @@ from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.distributions.wishart import log_diagonal
-from mixzoo.guides.background import without_background
-from mixzoo.guides.discrete import Categorical
-from mixzoo.guides.emissions import Shapes
-from mixzoo.guides.factors import CommonFactors
-from mixzoo.guides.gaussian.full import quadratic
-from mixzoo.guides.gaussian.noise import Noise
-from mixzoo.guides.gaussian.round import RoundStudent
+from mixzoo.guides.emissions.background import without_background
+from mixzoo.guides.emissions.base import Shapes
+from mixzoo.guides.emissions.discrete import Categorical
+from mixzoo.guides.emissions.factors import CommonFactors
+from mixzoo.guides.emissions.gaussian.full import quadratic
+from mixzoo.guides.emissions.gaussian.noise import Noise
+from mixzoo.guides.emissions.gaussian.round import RoundStudent
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.sweep import logits
 from mixzoo.search.constants import (

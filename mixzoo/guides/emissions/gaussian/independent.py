@@ -1,0 +1,162 @@
+"""Gaussian emissions whose means and precisions have separate priors, conjugate or not.
+
+The factors keep their conjugate families, so the expected likelihood stays in closed form and the sweeps stay
+fused. A prior that is not conjugate enters through one-dimensional quadrature, and its factor takes gradient steps.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import Gamma, MultivariateNormal, Normal, TorchDistribution, Wishart
+from torch import Tensor
+
+from mixzoo.distributions.doubles import normal, precision_from_scale
+from mixzoo.distributions.expectations import LOG_2PI, divergence, expected_log
+from mixzoo.distributions.joint import Factors
+from mixzoo.distributions.point import Point
+from mixzoo.distributions.quadrature import expectation
+from mixzoo.distributions.separation import SeparationRoot
+from mixzoo.distributions.wishart import WishartRoot
+from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
+from mixzoo.guides.emissions.gaussian.full import FullCovariance, trace, wishart_divergence
+from mixzoo.guides.emissions.gaussian.updates import mean_given_precision, precision_given_mean
+from mixzoo.guides.parts import computed_once
+from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS
+
+
+@dataclass
+class IndependentDiagonalGaussian(DiagonalCovariance):
+    """``given`` holds "mean", and "precision" or "scale". What it lacks is about as the conjugate prior has it."""
+
+    saved_as = "independent_diagonal_gaussian"
+    saved_fields = (*GAUSSIAN_FIELDS, "given")
+
+    given: dict[str, Any] = field(default_factory=dict)
+    conjugate: ClassVar = {"mean": Normal, "precision": Gamma}
+
+    def conjugate_priors(self, shape: tuple[int, ...]) -> Factors:
+        joint = super().priors((shape[0], shape[1]))["gaussian"]
+        return {"mean": normal(self.mean, 2.0).expand(shape), "precision": joint.gamma}
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        given = self.given | (
+            {"precision": precision_from_scale(self.given["scale"])} if "scale" in self.given else {}
+        )
+        return {
+            name: given.get(name, prior).expand(prior.batch_shape)
+            for name, prior in self.conjugate_priors(shape).items()
+        }
+
+    def start(self, prior: Factors) -> Factors:
+        return self.conjugate_priors(prior["mean"].batch_shape)
+
+    @computed_once
+    def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
+        precision = q["precision"].mean
+        constant = expected_log(q["precision"]) - LOG_2PI - precision * (q["mean"].variance + self.floor)
+        return constant / 2, precision, q["mean"].mean
+
+    def update(self, prior: Factors, q: Factors, count: Tensor, total: Tensor, square: Tensor) -> Factors:
+        optimal: Factors = {}
+        if isinstance(prior["mean"], Normal):
+            optimal["mean"] = mean_given_precision(prior["mean"], q["precision"].mean, count, total)
+        if isinstance(prior["precision"], Gamma):
+            mean = q["mean"].mean
+            scatter = square - 2 * mean * total + count * (mean**2 + q["mean"].variance + self.floor)
+            optimal["precision"] = precision_given_mean(
+                prior["precision"], self.pool(count), self.pool(scatter)
+            )
+        return optimal
+
+
+@dataclass
+class IndependentFullGaussian(FullCovariance):
+    """``given`` holds "mean", and either "precision" (a Wishart) or both "scale" and "correlation"."""
+
+    saved_as = "independent_full_gaussian"
+    saved_fields = (*GAUSSIAN_FIELDS, "given")
+
+    given: dict[str, Any] = field(default_factory=dict)
+    conjugate: ClassVar = {"mean": Normal, "precision_root": WishartRoot}
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        root: TorchDistribution = super().priors(shape)["gaussian"].wishart
+        count = root.batch_shape[0]
+        if isinstance(wishart := self.given.get("precision"), Wishart):
+            root = WishartRoot(wishart.df.expand(count), wishart.mean.inverse().expand(count, -1, -1))
+        elif "scale" in self.given:
+            root = SeparationRoot(self.given["scale"], self.given["correlation"], count)
+        return {"mean": self.given.get("mean", normal(self.mean, 2.0)).expand(shape), "precision_root": root}
+
+    def conjugate_priors(self, shape: tuple[int, ...]) -> Factors:
+        return {
+            "mean": normal(self.mean, 2.0).expand(shape),
+            "precision_root": super().priors((shape[0], shape[1]))["gaussian"].wishart,
+        }
+
+    def start(self, prior: Factors) -> Factors:
+        return self.conjugate_priors(prior["mean"].batch_shape)
+
+    @staticmethod
+    def _mean_covariance(q: Factors) -> Tensor:
+        mean = q["mean"]
+        return mean.variance.diag_embed() if isinstance(mean, Normal | Point) else mean.covariance_matrix
+
+    @computed_once
+    def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
+        wishart = q["precision_root"]
+        extra_variance = (wishart.precision * self._mean_covariance(q)).sum((-1, -2)) + self.floor * trace(
+            wishart.precision
+        )
+        return (
+            (wishart.expected_log_det - wishart.size * LOG_2PI - extra_variance) / 2,
+            wishart.precision,
+            q["mean"].mean,
+        )
+
+    def update(self, prior: Factors, q: Factors, count: Tensor, total: Tensor, square: Tensor) -> Factors:
+        optimal: Factors = {}
+        if isinstance(before := prior["mean"], Normal):
+            root = q["precision_root"]
+            noise = root.v @ root.v.mT if isinstance(root, Point) else root.precision
+            covariance = torch.linalg.inv((1 / before.variance).diag_embed() + count[:, None, None] * noise)
+            location = covariance @ ((before.mean / before.variance)[..., None] + noise @ total[..., None])
+            optimal["mean"] = MultivariateNormal(
+                location[..., 0], scale_tril=torch.linalg.cholesky(covariance), validate_args=False
+            )
+        if isinstance(wishart := prior["precision_root"], WishartRoot):
+            extra_variance = count[:, None, None] * (
+                self._mean_covariance(q) + self.floor * torch.eye(wishart.size, dtype=count.dtype)
+            )
+            scatter = (
+                wishart.scatter
+                + self.scatter(q["mean"].mean, count, total, square)
+                + self.pool(extra_variance)
+            )
+            df = wishart.df + self.pool(count)
+            optimal["precision_root"] = WishartRoot(df, scatter / df[:, None, None])
+        return optimal
+
+    def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
+        marginals = Normal(q["mean"].mean, q["mean"].stddev, validate_args=False)
+        # The prior treats the features apart, so only the entropy sees their correlation.
+        means = divergence(marginals, prior["mean"]) + marginals.entropy().sum() - q["mean"].entropy().sum()
+        after, before = q["precision_root"], prior["precision_root"]
+        if isinstance(before, WishartRoot):
+            return means + wishart_divergence(after, before)
+        # Under a Wishart, the inverse of each variance is a Gamma variable.
+        df = after.df[:, None]
+        inverse_variance = Gamma(
+            (df - after.size + 1) / 2,
+            df * after.covariance.diagonal(dim1=-2, dim2=-1) / 2,
+            validate_args=False,
+        )
+        log_prior = expectation(
+            inverse_variance, lambda value: before.log_density_of_scale(value.rsqrt())
+        ).sum(-1)
+        log_prior = log_prior + before.log_density_of_determinant(after.expected_log_det)
+        log_posterior = (
+            (after.df - after.size - 1) * after.expected_log_det - after.df * after.size
+        ) / 2 - after.log_normaliser
+        return means + (log_posterior - log_prior).sum()

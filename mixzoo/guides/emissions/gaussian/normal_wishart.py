@@ -1,0 +1,105 @@
+"""Correlated Gaussian features under their conjugate prior."""
+
+from typing import ClassVar
+
+import torch
+from pyro.distributions import LKJCholesky, LogNormal, Wishart, constraints
+from torch import Tensor
+
+from mixzoo.distributions.doubles import tensor
+from mixzoo.distributions.expectations import LOG_2PI
+from mixzoo.distributions.joint import Factors
+from mixzoo.distributions.normal import NormalWishart
+from mixzoo.guides.emissions.gaussian.full import FullCovariance, outer, quadratic, trace, wishart_divergence
+from mixzoo.guides.emissions.gaussian.independent import IndependentFullGaussian
+from mixzoo.guides.emissions.gaussian.normal_gamma import log_student_t
+from mixzoo.guides.parts import computed_once
+from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS
+from mixzoo.models.priors import check_dimension
+
+
+class FullGaussian(FullCovariance):
+    saved_as = "full_gaussian"
+    saved_fields = GAUSSIAN_FIELDS
+    accepted_priors: ClassVar = {
+        "mean": constraints.real,
+        "precision": Wishart,
+        "scale": constraints.positive,
+        "correlation": LKJCholesky,
+    }
+
+    def under_priors(self, given: Factors, shape: tuple[int, int]) -> IndependentFullGaussian:
+        size = shape[1]
+        for name in given.keys() & {"precision", "correlation"}:
+            check_dimension(name, given[name], size)
+        if given.keys() & {"scale", "correlation"}:
+            if size < 2:
+                raise ValueError("One feature has no correlations. Use covariance_type='diag'.")
+            defaults = {
+                "scale": LogNormal(tensor(-0.5), tensor(1.0)),
+                "correlation": LKJCholesky(size, tensor(1.0)),
+            }
+            given = defaults | given
+        return IndependentFullGaussian(**self.to_saved(), given=given)
+
+    @computed_once
+    def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
+        posterior = q["gaussian"]
+        precision, size = posterior.wishart.precision, posterior.wishart.size
+        constant = torch.sub(
+            posterior.wishart.expected_log_det, posterior.mean_precision.reciprocal() + LOG_2PI, alpha=size
+        )
+        if self.floor:
+            constant = constant - trace(precision) * self.floor
+        return constant * 0.5, precision, posterior.loc
+
+    def update(self, prior: Factors, q: Factors, count: Tensor, total: Tensor, square: Tensor) -> Factors:
+        """Echraibi et al. (2019), appendix A, whose degrees of freedom have a stray + 1."""
+        before = prior["gaussian"]
+        mean_precision = before.mean_precision + count
+        prior_rows = before.mean_precision.unsqueeze(1)
+        loc = (prior_rows * before.loc + total) / mean_precision.unsqueeze(1)
+        df, shift = before.df + self.pool(count), loc - before.loc
+        scatter = (
+            before.wishart.scatter
+            + self.pool(outer(prior_rows * shift, shift))
+            + self.scatter(loc, count, total, square)
+        )
+        if self.floor:
+            scatter = scatter + self.floor * self.pool(count)[:, None, None] * torch.eye(loc.shape[1])
+        return {"gaussian": NormalWishart(loc, mean_precision, df, scatter / df.view(-1, 1, 1))}
+
+    def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
+        before, after = prior["gaussian"], q["gaussian"]
+        ratio, shift = before.mean_precision / after.mean_precision, after.loc - before.loc
+        distance = (after.wishart.precision * outer(shift, shift)).sum((-1, -2))
+        means = torch.add(
+            before.mean_precision * distance, ratio - ratio.log() - 1.0, alpha=after.wishart.size
+        )
+        return torch.add(wishart_divergence(after.wishart, before.wishart), means.sum(), alpha=0.5)
+
+    def distances(self, q: Factors) -> Tensor:
+        """The paper's printed form is wrong; docs/mixtures.md has both."""
+        posterior = q["gaussian"]
+        wishart, kappa, loc = posterior.wishart, posterior.mean_precision, posterior.loc
+        means = wishart.size * (kappa[:, None] / kappa - 1) + kappa[:, None] * quadratic(
+            loc[:, None] - loc, wishart.precision
+        )
+        traces = wishart.covariance.flatten(1) @ wishart.precision.flatten(1).T - wishart.size
+        log_dets = wishart.expected_log_det[:, None] - wishart.expected_log_det
+        one_way = (means + wishart.df[:, None] * (traces + log_dets)) / 2
+        return one_way + one_way.T
+
+    def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
+        """Student's t, marginalised to each row's observed cells."""
+        seen = observed.sum(1, keepdim=True).double()
+        return self.log_predictive_given(q, *self._distance_and_volume(q, x, observed), seen)
+
+    def log_predictive_given(self, q: Factors, distance: Tensor, log_volume: Tensor, seen: Tensor) -> Tensor:
+        """From the squared distances of the rows' ``seen`` cells, and `Gaps.log_volume`."""
+        posterior = q["gaussian"]
+        size = posterior.loc.shape[1]
+        df = posterior.df + 1 - size
+        spread = (1 + 1 / posterior.mean_precision) * posterior.df / df
+        log_det = posterior.covariance.logdet() - 2 * log_volume + (size - seen) * LOG_2PI
+        return log_student_t(df, seen, distance / spread, log_det + seen * spread.log())
