@@ -193,7 +193,8 @@ NEW_ROW, CORE_QUANTILE = 0.35, 0.75
 # A group of new rows is a known class after all if a test at this level cannot tell its mean from that of the class's
 # labelled rows, and those are spread over no more than this multiple of its variance, or a little more if few.
 SAME_CLASS_LEVEL, SAME_CLASS_VARIANCE = 0.002, 1.6
-# A class with a single labelled row claims a group only if that row is the nearest labelled one to this share of it.
+# A class claims a group by a single labelled row, or as the rest of itself, only if it is the nearest class to this
+# share of the group.
 ONLY_LABEL_NEAR = 0.9
 # In nats, for each hidden class.
 HIDDEN_CLASS_PRICE = 1.0

@@ -70,6 +70,17 @@ def test_a_class_with_a_single_label_is_not_taken_for_a_new_one():
     assert np.mean(BayesianMixture(random_state=0, **QUICK).fit(X, y).labels_ == truth) > 0.98
 
 
+def test_a_class_whose_two_labels_lie_to_one_side_is_kept_whole():
+    X = np.random.default_rng(6).normal(size=(200, 2))
+    X[100:, 0] += 6
+    y = np.full(200, -1)
+    y[:30], y[100:102] = 0, 1
+    assert (X[100:102, 0] < X[100:, 0].mean()).all()
+    fitted = BayesianMixture(random_state=0).fit(X, y)
+    assert n_new(fitted) == 0
+    assert np.mean(fitted.labels_[100:] == 1) > 0.95
+
+
 def test_a_class_with_no_valley_beside_it_is_found_and_kept():
     _, _, truth, fitted = fit(SCENARIOS["end of a bar"][0], emission="gaussian", log=False)
     assert np.mean(fitted.labels_ == truth) > 0.9

@@ -22,7 +22,7 @@ from mixzoo.search.constants import (
 from mixzoo.search.default.moves import State
 from mixzoo.search.discovery.batches import could_be_other_batches
 from mixzoo.search.discovery.geometry import KnownClasses, in_few_dimensions, nearest_classes
-from mixzoo.search.discovery.grouping import hidden_classes
+from mixzoo.search.discovery.grouping import are_apart, hidden_classes
 from mixzoo.search.discovery.regions import new_by_components, new_by_fine_components
 from mixzoo.search.unlabelled.valleys import join_components
 
@@ -67,7 +67,12 @@ def discover(state: State, embedded: Tensor, rng: np.random.Generator) -> Discov
         return Discovery(probability, [], doubt)
     groups = [each for each in hidden_classes(known, new) if of_class(probability[each]) > HOLDS]
     nearest = nearest_classes(known.points, labels)
-    classes = [each for each in groups if not _surrounds_a_class(each, known.points, labels, nearest)]
+    classes = [
+        each
+        for each in groups
+        if not _surrounds_a_class(each, known.points, labels, nearest)
+        and not _completes_a_class(each, known.points, labels, nearest, is_new)
+    ]
     return Discovery(probability, classes)
 
 
@@ -75,20 +80,40 @@ def _surrounds_a_class(
     group: np.ndarray, points: np.ndarray, labels: np.ndarray, nearest: np.ndarray
 ) -> bool:
     """Whether some class's labelled rows look like a sample of the group. It is then that class, seldom labelled."""
-    centre, variances = points[group].mean(0), points[group].var(0)
     for label in np.unique(labels[labels >= 0]):
-        offsets = points[labels == label] - centre
+        labelled = points[labels == label]
         # One row may be a stray, unless no other labelled row is near.
-        if len(offsets) == 1 and np.mean(nearest[group] == label) < ONLY_LABEL_NEAR:
+        if len(labelled) == 1 and np.mean(nearest[group] == label) < ONLY_LABEL_NEAR:
             continue
-        distance = (offsets.mean(0) ** 2 / np.maximum(variances, 1.0)).sum() / (
-            1 / len(offsets) + 1 / len(group)
-        )
-        most_variance = SAME_CLASS_VARIANCE * (1 + 1 / np.sqrt(len(offsets))) * variances.sum()
-        is_as_tight = (offsets**2).sum(1).mean() < most_variance
-        if is_as_tight and distance < chi2.isf(SAME_CLASS_LEVEL, len(centre)):
+        if _is_a_sample(labelled, points[group]):
             return True
     return False
+
+
+def _completes_a_class(
+    group: np.ndarray, points: np.ndarray, labels: np.ndarray, nearest: np.ndarray, is_new: np.ndarray
+) -> bool:
+    """Whether the group is the rest of the one class that lies nearest to it.
+
+    The group was picked for lying away from that class's few labels, so they are no fair sample of it. They can still
+    be one of the group and the class's other rows together, if no gap parts the two.
+    """
+    label = np.bincount(nearest[group]).argmax()
+    if np.mean(nearest[group] == label) < ONLY_LABEL_NEAR:
+        return False
+    labelled, others = points[labels == label], points[(nearest == label) & ~is_new]
+    return not are_apart(points[group], others) and _is_a_sample(labelled, np.vstack([points[group], others]))
+
+
+def _is_a_sample(sample: np.ndarray, population: np.ndarray) -> bool:
+    """Whether the points could have been drawn from the population, by their mean and their spread."""
+    offsets, variances = sample - population.mean(0), population.var(0)
+    distance = (offsets.mean(0) ** 2 / np.maximum(variances, 1.0)).sum() / (
+        1 / len(sample) + 1 / len(population)
+    )
+    most_variance = SAME_CLASS_VARIANCE * (1 + 1 / np.sqrt(len(sample))) * variances.sum()
+    is_as_tight = (offsets**2).sum(1).mean() < most_variance
+    return bool(is_as_tight and distance < chi2.isf(SAME_CLASS_LEVEL, len(variances)))
 
 
 def of_class(probabilities: np.ndarray) -> float:

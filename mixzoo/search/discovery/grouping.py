@@ -61,11 +61,12 @@ class _Pruning:
         (left, on_left), (right, on_right) = (self.best(branch, depth - 1) for branch in branches)
         if left + right <= whole[0]:
             return whole
-        apart = all(_are_apart(self.points[one], self.points[other]) for one in on_left for other in on_right)
+        apart = all(are_apart(self.points[one], self.points[other]) for one in on_left for other in on_right)
         return (left + right, on_left + on_right) if apart else whole
 
 
-def _are_apart(one: np.ndarray, other: np.ndarray) -> bool:
+def are_apart(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two sets of points lie further apart than the halves of one class would."""
     direction = one.mean(0) - other.mean(0)
     variance = ((one @ direction).var() + (other @ direction).var()) / 2
     return bool(direction @ direction > LEAST_CLASS_SEPARATION * np.sqrt(max(variance, LEAST_VARIANCE)))
