@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST := .venv-lowest
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test test-slow test-lowest lint bench notebooks
+.PHONY: demo test test-slow test-lowest lint bench notebooks docs
 
 demo: $(INSTALLED)
 	$(BIN)/mixzoo compare wine --model lpd -k 3
@@ -33,6 +33,10 @@ lint: $(INSTALLED)
 
 notebooks: $(INSTALLED)
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+# Any warning fails the build. Open build/site/index.html.
+docs: $(INSTALLED)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site --doctree-dir build/doctrees . build/site
 
 bench: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"

@@ -35,3 +35,24 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_work_cited_is_in_the_bibliography():
+    entries = re.findall(
+        r"^- (.*?)\((\d{4})\)", (ROOT / "docs" / "bibliography.md").read_text("utf-8"), re.MULTILINE
+    )
+    files = [*PAGES, *(ROOT / "notebooks").glob("*.ipynb"), *(ROOT / "mixzoo").rglob("*.py")]
+    citation = re.compile(r"([A-Z][a-zA-Z]+)(?: et al\.)?\s\(?((?:19|20)\d\d)[),]")
+    cited = {each for path in files for each in citation.findall(path.read_text("utf-8"))}
+    assert len(cited) > 25
+    assert {
+        (name, year)
+        for name, year in cited
+        if not any(name in authors and year == of for authors, of in entries)
+    } == set()
+
+
+def test_the_readme_shows_what_its_first_example_prints(capsys):
+    exec(blocks(PAGES[0])[0], {})
+    shown = re.search(r"^```text\n(.*?)^```", PAGES[0].read_text("utf-8"), re.DOTALL | re.MULTILINE)[1]
+    assert set(shown.splitlines()) - set(capsys.readouterr().out.splitlines()) == {"[...]"}

@@ -21,7 +21,7 @@ def pictures(notebook):
 
 def test_the_index_lists_every_notebook():
     listed = re.findall(r"\]\(([^)]+\.ipynb)\)", (FOLDER / "README.md").read_text(encoding="utf-8"))
-    assert len(listed) == 8
+    assert len(listed) == 9
     assert listed == sorted(path.name for path in FOLDER.glob("*.ipynb"))
 
 
@@ -36,6 +36,15 @@ def test_stored_outputs_are_of_one_clean_run(path):
     assert pictures(notebook) >= 2
     text = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
     assert all((FOLDER / target).exists() for target in re.findall(r"\]\(([^)]+\.ipynb)\)", text))
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("[3-9]*.ipynb")), ids=lambda path: path.stem)
+def test_from_the_third_on_each_tells_a_story_in_pyro_draws_it_and_checks_a_guide(path):
+    notebook = nbformat.read(path, 4)
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    assert "pyro.sample(" in code
+    assert any("image/svg+xml" in output.get("data", {}) for output in outputs(notebook))
+    assert any("No check failed." in str(output) for output in outputs(notebook))
 
 
 @pytest.mark.slow

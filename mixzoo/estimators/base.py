@@ -305,7 +305,7 @@ class ZooEstimator(ResultHolder[Result]):
         return guide.fitted_model(), guide
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each new row's cluster: i < len(classes_) is classes_[i], and anything higher was discovered.
+        """Each new row's cluster: ``i < len(classes_)`` is ``classes_[i]``, and anything higher was discovered.
 
         Parameters
         ----------

@@ -283,7 +283,7 @@ class ConstrainedKMeans(_LinkedKMeans):
     classes_ : ndarray
         The given labels, sorted.
     labels_ : ndarray of shape (rows,)
-        Cluster i < len(classes_) is the one matched to ``classes_[i]``; a higher one was discovered.
+        Cluster ``i < len(classes_)`` is the one matched to ``classes_[i]``; a higher one was discovered.
     membership_ : ndarray of shape (rows, n_components)
         `labels_` as zeros and ones.
     cluster_centers_ : ndarray of shape (n_components, features)
@@ -292,7 +292,7 @@ class ConstrainedKMeans(_LinkedKMeans):
     variances_ : ndarray of shape (features,)
         The variances within a cluster that `score_samples` uses, inversely proportional to `metric_`.
     inertia_ : float
-    objective_history_ : ndarray of shape (n_iter_,)
+    objective_history_ : ndarray of shape (iterations,)
         Minus the inertia. It never falls.
     elbo_ : None
     n_iter_ : int
@@ -356,7 +356,7 @@ class HMRFKMeans(_LinkedKMeans):
         Each feature's weight in the squared distance.
     inertia_ : float
         The summed squared distance to the centres under `metric_`.
-    objective_history_ : ndarray of shape (n_iter_,)
+    objective_history_ : ndarray of shape (iterations,)
         Minus the sum of the inertia, the penalties and the normaliser of a learned metric. It never falls.
     classes_, labels_, membership_, cluster_centers_, variances_, elbo_, n_iter_, converged_
         As for `ConstrainedKMeans`.

@@ -82,7 +82,7 @@ class LPD(StreamingEstimator):
     classes_ : ndarray
         The given labels, sorted.
     labels_ : ndarray of shape (rows,)
-        i < len(classes_) is classes_[i]; anything higher was discovered. Labelled rows keep their class.
+        ``i < len(classes_)`` is ``classes_[i]``; anything higher was discovered. Labelled rows keep their class.
     membership_ : ndarray of shape (rows, clusters)
         The posterior mean of each row's blend.
     component_cluster_ : ndarray of shape (n_components,)

@@ -123,7 +123,7 @@ def _score_sizes(data: Data, seed: int) -> Iterator[Record]:
     test, train = np.split(np.random.default_rng(seed).permutation(len(X)), [HELD_OUT])
     truth = data.truth[train]
     # The paper does not say which class keeps its labels, so the trials take turns.
-    labellings = None, np.where(truth == seed % len(data.classes), truth, -1), truth
+    labellings = None, np.where(truth == seed % len(data.classes), 0, -1), truth
     for (labels, y), size in product(zip(PEAKS, labellings, strict=True), SIZES):
         fitted = LPD(size, "ml", n_init=1, random_state=seed).fit(X[train], y)
         score = fitted.score_samples(X[test]).sum()

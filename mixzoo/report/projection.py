@@ -104,7 +104,10 @@ def _as_modelled(estimator: Any, frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     space, names = estimator.result_.space, np.array(feature_names(estimator))
     knees = dict.fromkeys(names[space.columns.where("negative_binomial")], 1.0)
-    knees |= {names[at]: space.units.knee[at] for at in space.units.logged}
+    units = space.units
+    if space.projection is not None:
+        names, units = names[space.columns.where("gaussian")], space.projection.units
+    knees |= {names[at]: units.knee[at] for at in units.logged}
     return (
         pd.DataFrame(
             {

@@ -275,6 +275,17 @@ def test_the_projection_leaves_outliers_out_and_takes_the_fits_logs(unlabelled):
     assert max(spreads) < 2 * min(spreads)
 
 
+def test_the_projection_takes_the_logs_of_a_wide_fit_with_labels():
+    truth = np.arange(60) % 2
+    X = np.exp(3 * truth[:, None] + np.random.default_rng(0).normal(size=(60, 50)))
+    fitted = BayesianMixture(random_state=0).fit(X, np.where(np.arange(60) < 20, truth, -1))
+    assert fitted.chosen_["principal_components"]
+    spreads = [
+        each.get_offsets()[:, 0].std() for each in report.plot_projection(fitted, X, ax=axes()).collections
+    ]
+    assert max(spreads) < 2 * min(spreads)
+
+
 def test_a_fit_without_moves_has_no_search_to_plot():
     with pytest.raises(ValueError, match="made no moves"):
         report.plot_search(BayesianMixture(3, search=False, random_state=0).fit(groups()), ax=axes())
