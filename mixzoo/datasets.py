@@ -13,6 +13,7 @@ class SubspaceData(NamedTuple):
     Attributes
     ----------
     X : ndarray of shape (rows, features)
+        The table.
     y : ndarray of shape (rows,)
         The cluster where the row is labelled, and otherwise -1.
     clusters : ndarray of shape (rows,)
@@ -44,6 +45,7 @@ def make_subspace_clusters(
     Parameters
     ----------
     n_samples, n_features, n_clusters : int
+        The table's rows, columns and clusters.
     n_relevant : int, default=6
         Features in each cluster's subspace. They are drawn independently, so subspaces may overlap.
     n_hidden : int, default=2
@@ -55,6 +57,7 @@ def make_subspace_clusters(
     spread : float, default=0.5
         The standard deviation of a relevant feature.
     random_state : int or Generator, optional
+        The same number gives the same table.
     """
     if not (0 <= n_hidden <= n_clusters <= n_samples and n_clusters > 0):
         raise ValueError(

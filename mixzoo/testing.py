@@ -43,7 +43,9 @@ def check_guide(
     X, y
         With an estimator, the data to fit a clone of it to.
     n_draws : int, default=10000
+        Draws for Pyro's estimate of the bound.
     seed : int, default=0
+        Of the random start and the draws.
     **fit_options
         Passed on to the estimator's ``fit``.
     """

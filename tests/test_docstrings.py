@@ -35,9 +35,9 @@ def public_callables():
 
 
 def documented(doc, titles="Parameters|Attributes"):
-    """The names that head an entry of one of these sections."""
+    """The names that head an entry of one of these sections, with a description below."""
     sections = re.findall(rf"^(?:{titles})\n-+\n(.*?)(?=^[\w ]+\n-{{3,}}|\Z)", doc, re.MULTILINE | re.DOTALL)
-    heads = re.findall(r"^([*\w]+(?:, [*\w]+)*)(?: :.*)?$", "".join(sections), re.MULTILINE)
+    heads = re.findall(r"^([*\w]+(?:, [*\w]+)*)(?: :.*)?\n +\S", "".join(sections), re.MULTILINE)
     return {name.lstrip("*") for head in heads for name in head.split(", ")}
 
 

@@ -30,9 +30,9 @@ default_role = "py:obj"
 autodoc_typehints = "none"  # the docstrings give the types
 autodoc_member_order = "groupwise"
 napoleon_google_docstring = False
-napoleon_use_ivar = True
-napoleon_use_rtype = False
-napoleon_custom_sections = [("Arguments of the methods", "params_style")]
+# Plain lists keep an entry that has several names whole, and a fitted attribute's final underscore.
+napoleon_use_param = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style"), ("Arguments of the methods", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", "mixzoo"
@@ -54,7 +54,10 @@ def mathml(node: nodes.Element, as_block: bool) -> str:
     # It knows large brackets only by their side.
     tex = re.sub(r"(\\[Bb]ig)(?=[(\[])", r"\1l", tex)
     tex = re.sub(r"(\\[Bb]ig)(?=[)\]])", r"\1r", tex)
-    return tex2mathml(tex, as_block=as_block)
+    markup = tex2mathml(tex, as_block=as_block)
+    # Browsers put no space around a function's name, and stretch a norm's bars to the height of the whole line.
+    markup = re.sub(r"<mi>(log|exp)</mi>", r'<mo lspace="0.15em" rspace="0.15em">\1</mo>', markup)
+    return re.sub(r"<mo[^>]*>‖", '<mo stretchy="false">‖', markup)
 
 
 def write_inline_maths(writer: HTML5Translator, node: nodes.Element) -> None:

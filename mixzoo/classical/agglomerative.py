@@ -17,6 +17,7 @@ def agglomerative(X: ArrayLike, kind: str = "average", *, p: float = 2) -> np.nd
     Parameters
     ----------
     X : array-like of shape (rows, features)
+        The table.
     kind : {"max", "min", "average", "mean", "representative"}
         As for `group_distance`. Under the last two, a merge can be lower than the one before it.
     p : float

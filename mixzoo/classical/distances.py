@@ -13,6 +13,7 @@ def minkowski_distance(first: ArrayLike, second: ArrayLike, p: float = 2) -> flo
     Parameters
     ----------
     first, second : array-like of shape (features,)
+        The two to compare.
     p : float, at least 1
         1 is the Manhattan distance, 2 the Euclidean, and ``numpy.inf`` the largest difference.
     """
@@ -26,6 +27,7 @@ def hamming_distance(first: ArrayLike, second: ArrayLike) -> int:
     Parameters
     ----------
     first, second : array-like of shape (features,)
+        The two to compare.
     """
     return int(np.count_nonzero(np.not_equal(*_vectors(first, second))))
 
@@ -36,6 +38,7 @@ def cosine_similarity(first: ArrayLike, second: ArrayLike) -> float:
     Parameters
     ----------
     first, second : array-like of shape (features,)
+        The two to compare.
     """
     vectors = _vectors(first, second)
     if not all(vector.any() for vector in vectors):

@@ -19,6 +19,7 @@ def divisive(X: ArrayLike, *, p: float = 2) -> np.ndarray:
     Parameters
     ----------
     X : array-like of shape (rows, features)
+        The table.
     p : float
         The order of the Minkowski distance.
 

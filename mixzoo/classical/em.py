@@ -18,8 +18,11 @@ class MixtureStep(NamedTuple):
     Attributes
     ----------
     weights : ndarray of shape (components,)
+        The components' shares of the rows.
     means : ndarray of shape (components, features)
+        The components' centres.
     covariances : ndarray of shape (components, features, features)
+        Full matrices, for spherical components too.
     responsibilities : ndarray of shape (rows, components)
         The posterior of each row's component, from which the next step's parameters come.
     log_likelihood : float
@@ -47,9 +50,11 @@ def gaussian_mixture_steps(
     Parameters
     ----------
     X : array-like of shape (rows, features)
+        The table.
     means : array-like of shape (components, features)
         Where to start. The weights start equal, and each covariance at that of all rows.
     covariance_type : {"full", "spherical"}
+        A covariance matrix for each component, or one variance.
     reg_covar : float
         Added to every variance. At 0 the likelihood never falls, but a component can collapse.
     max_iter : int

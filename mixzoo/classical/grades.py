@@ -48,6 +48,7 @@ def grades_steps(a_or_b: float, c: float, d: float, *, mu: float = 0.0, n_iter: 
     mu : float
         Where to start.
     n_iter : int
+        How many steps to take.
 
     Returns
     -------

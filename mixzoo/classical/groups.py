@@ -16,6 +16,7 @@ def representative(group: ArrayLike, *, p: float = 2) -> int:
     Parameters
     ----------
     group : array-like of shape (rows, features)
+        The group's points.
     p : float
         The order of the Minkowski distance.
     """
@@ -29,6 +30,7 @@ def group_distance(first: ArrayLike, second: ArrayLike, kind: str = "average", *
     Parameters
     ----------
     first, second : array-like of shape (rows, features)
+        The two to compare.
     kind : {"max", "min", "average", "mean", "representative"}
         The largest, smallest or average distance between a row of each group; or the distance between the
         groups' means, or between their representatives.
@@ -49,7 +51,9 @@ def point_to_group_distance(
     Parameters
     ----------
     point : array-like of shape (features,)
+        Its coordinates.
     group : array-like of shape (rows, features)
+        The group's points.
     kind, p
         As in `group_distance`.
     """

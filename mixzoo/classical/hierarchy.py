@@ -24,7 +24,9 @@ def cut(linkage: ArrayLike, n_clusters: int) -> np.ndarray:
     Parameters
     ----------
     linkage : array-like of shape (rows - 1, 4)
+        A tree, from `agglomerative` or `divisive`.
     n_clusters : int
+        How many clusters to leave.
 
     Returns
     -------
@@ -48,6 +50,7 @@ def plot_dendrogram(
     Parameters
     ----------
     linkage : array-like of shape (rows - 1, 4)
+        A tree, from `agglomerative` or `divisive`.
     names : sequence of str, optional
         One name a row; by default its position.
     ax : matplotlib.axes.Axes, optional

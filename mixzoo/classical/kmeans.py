@@ -38,6 +38,7 @@ def kmeans_steps(X: ArrayLike, centers: ArrayLike, *, max_iter: int = 300) -> li
     Parameters
     ----------
     X : array-like of shape (rows, features)
+        The table.
     centers : array-like of shape (clusters, features)
         Where to start. A centre that attracts no row stays where it is.
     max_iter : int

@@ -17,6 +17,7 @@ def sequential_clusters(
     Parameters
     ----------
     X : array-like of shape (rows, features)
+        The table.
     threshold : float
         The largest distance at which a row joins a cluster.
     kind : {"max", "min", "average", "mean", "representative"}

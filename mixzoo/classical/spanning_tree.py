@@ -17,6 +17,7 @@ def spanning_tree(X: ArrayLike, *, p: float = 2) -> tuple[np.ndarray, np.ndarray
     Parameters
     ----------
     X : array-like of shape (rows, features)
+        The table.
     p : float
         The order of the Minkowski distance.
 
@@ -40,7 +41,9 @@ def spanning_tree_clusters(X: ArrayLike, n_clusters: int, *, p: float = 2) -> np
     Parameters
     ----------
     X : array-like of shape (rows, features)
+        The table.
     n_clusters : int
+        How many clusters to leave.
     p : float, default=2
         The order of the Minkowski distance.
 

@@ -30,6 +30,7 @@ class Rows:
     units : Units
         How ``x`` follows from the values.
     n_classes : int
+        In the whole table.
     start : int
         The position of the first row in the whole table.
     """
@@ -47,6 +48,7 @@ class Rows:
         Parameters
         ----------
         values : array-like of shape (rows, features)
+            The cells, with NaN where they are missing.
         labels : array-like of shape (rows,), optional
             Classes from 0, and -1 for an unlabelled row.
         """
@@ -61,6 +63,7 @@ class Rows:
         Parameters
         ----------
         values : array of shape (rows, features)
+            The cells, with NaN where they are missing.
         """
         return cls(values, np.broadcast_to(-1, values.shape[0]), Units.identity(values.shape[1]))
 

@@ -15,6 +15,7 @@ class Point(dist.Delta):
     Parameters
     ----------
     value : Tensor
+        The estimate.
     domain : Constraint, default=constraints.real
         The range within which SVI and gradient steps may move the value.
     """
@@ -29,6 +30,8 @@ class Point(dist.Delta):
         Parameters
         ----------
         batch_shape : torch.Size
+            The shape to repeat the point over.
         _instance : ignored
+            Part of torch's signature.
         """
         return Point(self.v.expand(torch.Size(batch_shape) + self.event_shape), self.domain)

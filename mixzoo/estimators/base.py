@@ -322,6 +322,7 @@ class ZooEstimator(ResultHolder[Result]):
         X : table of shape (rows, features)
             With the columns of the fit.
         y : ignored
+            Accepted for scikit-learn's sake.
         """
         return float(self.score_samples(X).mean())
 
@@ -350,6 +351,7 @@ class ZooEstimator(ResultHolder[Result]):
         Parameters
         ----------
         n_samples : int, default=1
+            How many rows to draw.
         random_state : int, Generator or RandomState, optional
             By default the estimator's.
         """

@@ -45,6 +45,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         With finite weights, the number of components. Otherwise the truncation, which ``supervision="label"`` raises
         to leave room for the classes and five more. By default 10, and a search has as many as pay.
     weights : {"dirichlet_process", "dirichlet", "pitman_yor"} or Weights, default="dirichlet_process"
+        The prior of the components' weights. "dirichlet" is finite, and the others leave room for any number.
     emission : str, Emission, or a list or dict of them by column, default="auto"
         "gaussian", "student", "noise", "categorical", "multinomial", "poisson" or "negative_binomial". Columns of
         text, truth values or pandas' category dtype are categorical, and others that a dict leaves out are Gaussian.
@@ -65,6 +66,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     unlabelled_weight : float in [0, 1], optional
         How much an unlabelled row counts. Below 1 the objective is no bound.
     components_per_class : int, optional
+        With labels, how many components each class starts with, as far as it has labelled rows for them.
     noise_floor : float, optional
         A variance, as a share of each feature's, below which components gain nothing by shrinking. By
         default up to 0.004 for each dimension under "auto", and otherwise 0. Common factors have none.
@@ -99,11 +101,14 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     init : array of shape (rows,) or (rows, n_components), optional
         Components or responsibilities to start from, in place of k-means.
     n_init : int, default=1
+        Starts. The one with the highest objective is kept.
     max_iter : int, default=500
+        The most iterations from each start.
     tol : float, default=1e-5
         Stop when the objective moves by less than this for each row, or under "factor" and "negative_binomial" for
         each cell. 0 runs ``max_iter`` iterations.
     random_state : int, Generator or RandomState, optional
+        The same number gives the same result. None follows ``np.random.seed``.
     warm_start : bool, default=False
         Whether `fit` goes on from an earlier fit, with its model, scaling and clusters, in place of a new search.
     verbose : bool, default=False
@@ -265,6 +270,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         Parameters
         ----------
         X : array-like of shape (rows, features)
+            New rows, with the columns of the fit.
         calibrated : bool, default=True
             Whether to apply ``temperature_``. With False this is the model's own posterior.
         """

@@ -58,6 +58,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (rows, features)
+            The table.
         y : array-like of shape (rows,)
             Numbers or strings. -1, None, NaN, pd.NA and "" mean unlabelled. Only beside +1 and no other label is -1
             a class, as in the usual coding of two classes.

@@ -34,7 +34,9 @@ class GaussianMixture(MixtureEstimator):
     Parameters
     ----------
     n_components : int, default=3
+        The number of Gaussians.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
+        As in scikit-learn: a matrix for each component, one for all, a variance for each feature, or one variance.
     reg_covar : float, optional
         Added to every variance, in the squared units of X. By default a millionth of the feature's variance.
     init : array of shape (rows,) or (rows, n_components), optional
@@ -42,9 +44,11 @@ class GaussianMixture(MixtureEstimator):
     n_init : int, default=1
         Restarts. The highest likelihood wins.
     max_iter : int, default=500
+        The most iterations from each start.
     tol : float, default=1e-5
         Stop when the log likelihood moves by less than this for each row. 0 runs ``max_iter`` iterations.
     random_state : int, Generator or RandomState, optional
+        The same number gives the same result. None follows ``np.random.seed``.
     warm_start : bool, default=False
         Whether `fit` goes on from an earlier fit, with its model, scaling and clusters, in place of a new search.
     verbose : bool, default=False

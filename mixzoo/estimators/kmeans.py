@@ -204,6 +204,7 @@ class _LinkedKMeans(ResultHolder[KMeansResult]):
         X : table of shape (rows, features)
             With the columns of the fit.
         y : ignored
+            Accepted for scikit-learn's sake.
         """
         return float(self.score_samples(X).mean())
 
@@ -213,6 +214,7 @@ class _LinkedKMeans(ResultHolder[KMeansResult]):
         Parameters
         ----------
         n_samples : int, default=1
+            How many rows to draw.
 
         Returns
         -------
@@ -270,11 +272,13 @@ class ConstrainedKMeans(_LinkedKMeans):
         With "must_link", the rows of a class stay together but two classes may share a cluster: the baseline
         of Li, Ying and Campbell. With "seed", labelled rows move like any other.
     max_iter : int
+        The most iterations from each start.
     tol : float
         Stop when an iteration gains no more than this share of the inertia. 0 runs exactly `max_iter`.
     n_init : int
         The number of starts, of which the best is kept. If the classes place every centre, there is one.
     random_state : int, Generator or RandomState, optional
+        The same number gives the same result. None follows ``np.random.seed``.
     warm_start : bool
         Whether `fit` starts from the centres of an earlier fit.
 

@@ -63,9 +63,11 @@ class LPD(StreamingEstimator):
     n_init : int, default=4
         Restarts from k-means. The highest bound wins.
     max_iter : int, default=1000
+        The most iterations from each start.
     tol : float, default=1e-6
         Stop when the objective moves by less than this for each cell. 0 runs ``max_iter`` iterations.
     random_state : int, Generator or RandomState, optional
+        The same number gives the same result. None follows ``np.random.seed``.
     warm_start : bool, default=False
         Whether `fit` goes on from an earlier fit, with its model, scaling and clusters, in place of a new search.
     verbose : bool, default=False
@@ -226,10 +228,12 @@ class LPD(StreamingEstimator):
         Parameters
         ----------
         X : array-like of shape (rows, features)
+            New rows, with the columns of the fit.
         proposal : {"posterior", "prior"}, default="posterior"
             Where the draws of the row's blend come from. "prior" is the estimate of Li, Ying and
             Campbell, which gets very noisy with hundreds of features.
         n_draws : int, default=1000
+            Importance samples for each row.
         return_error : bool, default=False
             Also return each estimate's standard error.
         """

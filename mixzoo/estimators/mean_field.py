@@ -49,6 +49,7 @@ class MeanField:
     bound : callable, optional
         A hand-written ELBO as a function of ``q``. It is checked against the derived one, and never replaces it.
     random_state : optional
+        The same number gives the same result. None follows ``np.random.seed``.
 
     Attributes
     ----------
@@ -125,6 +126,7 @@ class MeanField:
         Parameters
         ----------
         max_iter : int, default=2000
+            The most iterations from each start.
         tol : float, default=1e-10
             Stop once an iteration moves the bound by less than this for each observed value.
         n_init : int, optional

@@ -31,6 +31,7 @@ class SeSProC(MixtureEstimator):
     Parameters
     ----------
     max_components : int, default=20
+        The most clusters that the search may reach, known classes included.
     method : {"ml", "vb"}, default="ml"
         The paper's EM, or variational Bayes under conjugate priors.
     criterion : {"bic", "aic"}, default="bic"
@@ -44,9 +45,11 @@ class SeSProC(MixtureEstimator):
     n_init : int, default=1
         Searches. The best by the criterion wins.
     max_iter : int, default=500
+        The most iterations from each start.
     tol : float, default=3e-5
         Stop when the objective moves by less than this for each cell. 0 runs ``max_iter`` iterations.
     random_state : int, Generator or RandomState, optional
+        The same number gives the same result. None follows ``np.random.seed``.
     warm_start : bool, default=False
         Whether `fit` goes on from an earlier fit, with its model, scaling and clusters, in place of a new search.
     verbose : bool, default=False

@@ -28,7 +28,9 @@ class Term(NamedTuple):
     Attributes
     ----------
     name : str
+        What `check_guide` calls the term.
     sites : tuple of str
+        The model's sites that it covers.
     divergence : Tensor or float
         The expectation of log q - log p over those sites.
     """
@@ -47,6 +49,7 @@ class Guide(ABC, Generic[M, S]):
     Parameters
     ----------
     model : Model
+        The model whose posterior is approximated.
 
     Arguments of the methods
     ------------------------
@@ -55,6 +58,7 @@ class Guide(ABC, Generic[M, S]):
     local : dict of Tensor
         The probabilities of each discrete site, with rows on the first axis and outcomes on the last.
     membership : Tensor of shape (rows, components)
+        Each row's probabilities of the components.
     stats : Statistics
         What `statistics` returned, summed over all chunks.
     """

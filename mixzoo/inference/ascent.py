@@ -60,6 +60,7 @@ def begin(
     Parameters
     ----------
     guide : Guide
+        The guide to fit. Its factors change in place.
     membership : callable, optional
         Gives a chunk's first responsibilities, shape (rows, components), from which the factors are set.
         Without it the factors start as they are.

@@ -59,6 +59,7 @@ def assignments(estimator: Any, table: Table) -> pd.DataFrame:
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     table : Table
         The data of the fit.
 
@@ -77,6 +78,7 @@ def predictions(estimator: Any, table: Table) -> pd.DataFrame:
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     table : Table
         New rows, with the features of the fit.
     """
@@ -108,7 +110,9 @@ def annotate(estimator: Any, adata: Any, *, key: str = "mixzoo", copy: bool = Tr
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     adata : anndata.AnnData
+        The data of the fit. It is not changed.
     key : str, default="mixzoo"
         The new entries are ``obs["<key>_cluster"]``, ``obs["<key>_confidence"]`` and ``obsm["<key>_membership"]``,
         whose columns follow the clusters' names in ``uns["<key>_clusters"]``. Entries of those names are replaced.
@@ -139,6 +143,7 @@ def cluster_sizes(estimator: Any, table: Table) -> pd.DataFrame:
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     table : Table
         The data of the fit.
     """
@@ -179,6 +184,7 @@ def disagreements(estimator: Any, table: Table) -> pd.DataFrame:
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     table : Table
         The data of the fit.
 
@@ -243,6 +249,7 @@ def summarise(
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     table : Table
         The data of the fit.
     source : str, optional
@@ -324,6 +331,7 @@ def write_csv(frame: pd.DataFrame, path: str | Path, digits: int = 6) -> None:
     Parameters
     ----------
     frame : DataFrame
+        The table to write.
     path : str or Path
         An existing file is replaced.
     digits : int, default=6

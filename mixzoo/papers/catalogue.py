@@ -40,6 +40,7 @@ def reproduce(
     Parameters
     ----------
     name : {"li-ying-campbell", "ying", "echraibi", "guerra"}
+        The paper.
     full : bool, default=False
         Run as many trials as the paper did, in place of two on the main cases.
     trials : int, optional

@@ -39,6 +39,7 @@ class Reproduction:
     Attributes
     ----------
     title : str
+        The paper, and how many trials were run.
     findings : list
         Each has a ``title``, its ``method`` in words, a ``table``, and ``plots`` with a ``name`` and ``png()``.
     trials : DataFrame

@@ -24,6 +24,7 @@ def plot_convergence(estimator: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
 
@@ -46,6 +47,7 @@ def plot_search(estimator: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     estimator : fitted BayesianMixture
+        The fit to describe.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
 

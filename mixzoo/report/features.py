@@ -55,6 +55,7 @@ def plot_features(estimator: Any, n: int = MOST_FEATURES, *, ax: Axes | None = N
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     n : int, default=24
         How many features to show. The clusters take turns to name their strongest.
     ax : matplotlib.axes.Axes, optional
@@ -99,6 +100,7 @@ def plot_subspaces(estimator: Any, n: int = MOST_FEATURES, *, ax: Axes | None = 
     Parameters
     ----------
     estimator : fitted SeSProC
+        The fit to describe.
     n : int, default=24
         How many features to show. The clusters take turns to name their most relevant.
     ax : matplotlib.axes.Axes, optional
@@ -125,6 +127,7 @@ def plot_density(estimator: Any, feature: int | str, X: Any = None, *, ax: Axes 
     Parameters
     ----------
     estimator : fitted LPD
+        The fit to describe.
     feature : str or int
         A name or a position.
     X : array-like of shape (rows, features), optional

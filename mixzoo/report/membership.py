@@ -21,6 +21,7 @@ def plot_membership(estimator: Any, y: Any = None, *, ax: Axes | None = None) ->
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     y : array-like of shape (rows,), optional
         The labels of the fit. A strip along the top then marks the labelled rows.
     ax : matplotlib.axes.Axes, optional

@@ -59,9 +59,11 @@ def fit_report(estimator: Any, table: Table, *, title: str = "Fit", warnings: Se
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     table : Table
         The data of the fit: from `read_table`, or ``Table(frame, labels)``.
     title : str, default="Fit"
+        The page's heading.
     warnings : sequence of str, optional
         Shown at the top.
 
@@ -83,9 +85,11 @@ def selection_report(
     Parameters
     ----------
     selection : Selection
+        From `mixzoo.select`.
     table : Table
         The data of the fits.
     title : str, optional
+        The page's heading.
     warnings : sequence of str, optional
         Shown at the top.
     """
@@ -120,9 +124,11 @@ def comparison_report(
     Parameters
     ----------
     comparison : Comparison
+        From `mixzoo.compare`.
     table : Table, optional
         The data of the fit. The comparison of a guide needs none.
     title : str, optional
+        The page's heading.
     warnings : sequence of str, optional
         Shown at the top.
     """

@@ -33,6 +33,7 @@ def plot_projection(estimator: Any, X: Any, y: Any = None, *, ax: Axes | None = 
     Parameters
     ----------
     estimator : fitted estimator
+        The fit to describe.
     X : array-like of shape (rows, features)
         The data of the fit.
     y : array-like of shape (rows,), optional

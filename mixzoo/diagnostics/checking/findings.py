@@ -17,9 +17,11 @@ class Finding(NamedTuple):
     Attributes
     ----------
     check : {"derived", "rises", "stationary", "equals Pyro", "below evidence"}
+        Which of the five checks this is.
     factor : str
         The factor, or the term of the bound, that was checked.
     status : {"passed", "FAILED", "approximate", "skipped"}
+        "approximate" is for an update that is known not to be exact, and is no failure.
     detail : str
         What was measured.
     """
@@ -41,6 +43,7 @@ class GuideReport:
     Attributes
     ----------
     findings : list of Finding
+        One for each line of the report.
     notes : list of str
         Which updates could not be set beside a derived one, and why.
     """

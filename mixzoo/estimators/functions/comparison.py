@@ -124,6 +124,7 @@ def compare(
     svi_steps : int, optional
         By default SVI runs until it has converged.
     chains : int, default=4
+        For each sampler.
     warmup, draws : int, optional
         By default each sampler runs until it has converged. Giving either fixes the effort, and the other is then
         60 or 200. NUTS takes its mass matrix from the guide, and adapts it from 300 warm-up steps on.

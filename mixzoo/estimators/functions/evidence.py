@@ -41,6 +41,7 @@ def evidence(
     Parameters
     ----------
     estimator : fitted estimator with an ``elbo_``, MeanField or Guide
+        The model, and the guide that is set against its evidence.
     X, y
         The data of the estimator's fit. A guide's model holds its own.
     method : {"annealed", "importance", "exact"}, default="annealed"

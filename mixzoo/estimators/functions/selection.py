@@ -62,9 +62,11 @@ def select(
     Parameters
     ----------
     estimator : LPD, BayesianMixture, GaussianMixture or SeSProC
+        It is cloned for each size, and is not changed.
     X, y
         As for ``fit``.
     n_components : iterable of int, default=range(1, 9)
+        The sizes to try.
     criterion : {"auto", "bound", "bic", "heldout"}, default="auto"
         "bound" is the best ``elbo_`` over restarts, "bic" is -BIC / 2, and "heldout" is the cross-validated
         log density of a row. "auto" takes the first of these that every fit has.
