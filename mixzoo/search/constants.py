@@ -196,6 +196,9 @@ SAME_CLASS_LEVEL, SAME_CLASS_VARIANCE = 0.002, 1.6
 # A class claims a group by a single labelled row, or as the rest of itself, only if it is the nearest class to this
 # share of the group.
 ONLY_LABEL_NEAR = 0.9
+# Up to this many labels can all lie to one side of their class by chance. More of them show its extent, even if it has
+# the same mean as a new class, as a ring has with what lies inside it.
+FEW_LABELS = 5
 # In nats, for each hidden class.
 HIDDEN_CLASS_PRICE = 1.0
 # The least standard deviations of the logs of a class's size and length, however alike the known classes are.

@@ -11,6 +11,7 @@ from mixzoo.data.rows import Rows
 from mixzoo.inference.predictive import log_joint
 from mixzoo.search.constants import (
     CORE_QUANTILE,
+    FEW_LABELS,
     HOLDS,
     NEW_CLUSTER_PRIOR,
     NEW_COMPONENT_PRIOR,
@@ -99,7 +100,7 @@ def _completes_a_class(
     be one of the group and the class's other rows together, if no gap parts the two.
     """
     label = np.bincount(nearest[group]).argmax()
-    if np.mean(nearest[group] == label) < ONLY_LABEL_NEAR:
+    if (labels == label).sum() > FEW_LABELS or np.mean(nearest[group] == label) < ONLY_LABEL_NEAR:
         return False
     labelled, others = points[labels == label], points[(nearest == label) & ~is_new]
     return not are_apart(points[group], others) and _is_a_sample(labelled, np.vstack([points[group], others]))
