@@ -35,6 +35,16 @@ class Space:
         return np.delete(np.arange(len(self.columns.kinds)), self._gaussian)
 
     @property
+    def knees(self) -> dict[int, float]:
+        """The knee of each logged column, by its position in the table, also under a projection."""
+        units, positions = self.units, np.arange(len(self.columns.kinds))
+        if self.projection is not None:
+            units, positions = self.projection.units, self._gaussian
+        if units.knee is None:
+            return {}
+        return {int(positions[at]): float(units.knee[at]) for at in units.logged}
+
+    @property
     def modelled(self) -> Columns:
         if self.projection is None:
             return self.columns

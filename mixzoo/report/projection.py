@@ -105,10 +105,7 @@ def _as_modelled(estimator: Any, frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     space, names = estimator.result_.space, np.array(feature_names(estimator))
     knees = dict.fromkeys(names[space.columns.where("negative_binomial")], 1.0)
-    units = space.units
-    if space.projection is not None:
-        names, units = names[space.columns.where("gaussian")], space.projection.units
-    knees |= {names[at]: units.knee[at] for at in units.logged}
+    knees |= {names[at]: knee for at, knee in space.knees.items()}
     return (
         pd.DataFrame(
             {

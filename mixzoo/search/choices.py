@@ -58,9 +58,7 @@ def describe_model(guide: MixtureGuide, space: Space, header: Header) -> dict[st
 
     noise = [group.columns for group in guide.feature_groups if isinstance(group.emission, Noise)]
     by_column = {
-        "logged_columns": units.logged
-        if space.projection is None
-        else space.columns.where("gaussian")[space.projection.units.logged],
+        "logged_columns": np.array(list(space.knees), dtype=int),
         "censored_columns": np.flatnonzero([] if units.floor is None else np.isfinite(units.floor)),
         "few_valued_columns": np.array(list(units.levels), dtype=int),
         "noise_columns": noise[0] if noise else slice(0),
