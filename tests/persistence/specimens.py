@@ -1,7 +1,7 @@
 """A wide range of small fitted models, and a record of all that a user can read from each.
 
-The folders under ``saved/`` hold these models as each format wrote them, beside those records. They are never
-rewritten. To add the folder of a new format, run this at the commit that introduces it:
+The folders under ``saved/`` hold these models as each format or release wrote them, beside those records. They are
+never rewritten. To add a folder, run this at the commit whose files are to be kept:
 
     python -m tests.persistence.specimens tests/persistence/saved/format-N
 """
@@ -188,8 +188,47 @@ def _others():
     }
 
 
+def _since_format_2():
+    """The emissions, transforms and optional keys that joined the format after its first release."""
+    X, y = table(spread=5)
+    floored, wide = X.clip(lower=X.quantile(0.3), axis=1), table(30)[0]
+    rng = np.random.default_rng(0)
+    counts = rng.negative_binomial(3, 3 / (3 + rng.gamma(2, 4, (3, 6))[np.arange(24) % 3])).astype(float)
+    repeats = {"sample_weight": 1.0 + np.arange(24) % 3}
+    return {
+        **{
+            f"student-{kind}": Specimen(plain(emission="student", covariance_type=kind), X, y)
+            for kind in EMISSIONS[:4]
+        },
+        "noise": Specimen(plain(emission=["gaussian", "gaussian", "noise"]), X),
+        "noise-floor": Specimen(plain(noise_floor=0.05), X),
+        "negative-binomial": Specimen(plain(emission="negative_binomial"), counts),
+        "factors": Specimen(plain(covariance_type="factor", n_factors=2), wide),
+        "factors-censored": Specimen(
+            plain(covariance_type="factor", n_factors=2, censored=-1.0), wide.clip(-1.0)
+        ),
+        "censored": Specimen(plain(censored=True), floored, y),
+        "logs": Specimen(plain(log=True), np.exp(X / 3)),
+        "background": Specimen(plain(background=True), X),
+        "default-wide": Specimen(BayesianMixture(), wide),
+        "default-counts": Specimen(BayesianMixture(), counts),
+        "default-ratings": Specimen(BayesianMixture(), table(5, 60)[0].clip(-1, 1).round()),
+        "weighted": Specimen(BayesianMixture(), X, y, repeats),
+        "weighted-fractions": Specimen(plain(), X, None, {"sample_weight": np.linspace(0.5, 2, 24)}),
+        "lpd-censored": Specimen(LPD(2, censored=True, n_init=1), floored),
+        "lpd-weighted": Specimen(LPD(2, n_init=1), X, None, repeats),
+    }
+
+
 def specimens():
-    return _lpds() | _emissions_and_weights() | _priors() | _searches_and_fields() | _others()
+    return (
+        _lpds()
+        | _emissions_and_weights()
+        | _priors()
+        | _searches_and_fields()
+        | _others()
+        | _since_format_2()
+    )
 
 
 def record(estimator, X, y):
