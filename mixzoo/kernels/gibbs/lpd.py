@@ -38,21 +38,28 @@ def anneal_lpd(problem: LPDProblem, state: LPDState, levels: np.ndarray, rng: np
     sums, log_weight = np.empty((3, *state.mean.shape)), 0.0
     for step in range(1, len(levels)):
         before, power = levels[step - 1], levels[step]
-        _add_up(problem.x, state.process, sums)
+        add_up(problem.x, state.process, sums)
         if power != before:
             log_weight += _log_likelihood(sums, state.precision, problem.mean_precision, power)
             log_weight -= _log_likelihood(sums, state.precision, problem.mean_precision, before)
         _draw_gaussians(problem, state, sums, power, rng)
-        if len(problem.alpha) > 1:
-            if problem.x.shape[1] > MOST_JOINT_CELLS:
-                _draw_wide_rows(problem, state, power, rng)
-            else:
-                _draw_narrow_rows(problem, state, power, rng)
+        draw_processes(problem, state, power, rng)
     return log_weight
 
 
 @kernel
-def _add_up(x: np.ndarray, process: np.ndarray, sums: np.ndarray) -> None:
+def draw_processes(problem: LPDProblem, state: LPDState, power: float, rng: np.random.Generator) -> None:
+    """Redraw the cells' processes given the means and precisions, and keep the counts in step."""
+    if len(problem.alpha) == 1 or problem.x.shape[1] == 0:
+        return
+    if problem.x.shape[1] > MOST_JOINT_CELLS:
+        _draw_wide_rows(problem, state, power, rng)
+    else:
+        _draw_narrow_rows(problem, state, power, rng)
+
+
+@kernel
+def add_up(x: np.ndarray, process: np.ndarray, sums: np.ndarray) -> None:
     """Fill ``sums`` (3, processes, features) with the cells' count, total and sum of squares."""
     sums[:] = 0.0
     for row in range(x.shape[0]):
