@@ -9,7 +9,7 @@ from scipy.stats import norm
 from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.data.space import Space
-from mixzoo.distributions.doubles import tensor
+from mixzoo.distributions.doubles import gamma, tensor
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import (
     check_choice,
@@ -26,12 +26,16 @@ from mixzoo.models.lpd import LPDModel
 from mixzoo.models.priors import check_priors
 from mixzoo.runtime.memory import check_memory
 from mixzoo.runtime.threads import serial_libraries
+from mixzoo.search.alpha import alpha_at_limit
 from mixzoo.search.constants import PILE_SHARE
 from mixzoo.search.lpd import fit_processes
 from mixzoo.search.result import Outcome, Result, TrainingData
 from mixzoo.search.starts import subsample
 
 METHODS = ("marginalized", "vb", "ml", "map")
+ALPHA_RULES = ("sampled", "bound")
+# The shape and rate for standardised features. It is worth 4 rows at half the feature's variance.
+PRECISION_PRIOR = (2.0, 1.0)
 
 
 class LPD(StreamingEstimator):
@@ -151,7 +155,9 @@ class LPD(StreamingEstimator):
         check_choice("method", self.method, METHODS)
         check_choice("expansion", self.expansion, ("conditioned", "paper"))
         check_positive("min_variance", self.min_variance)
-        if self.alpha is not None:
+        if isinstance(self.alpha, str):
+            check_choice("alpha", self.alpha, ALPHA_RULES)
+        elif self.alpha is not None:
             if np.shape(self.alpha) not in ((), (self.n_components,)):
                 raise ValueError(f"alpha must be one number or {self.n_components}, one for each process.")
             for value in np.ravel(self.alpha).tolist():
@@ -172,16 +178,32 @@ class LPD(StreamingEstimator):
             check_memory(
                 n_doubles, "The marginalized method's responsibilities", "Use method='vb', which keeps none."
             )
+        rule = self._alpha_rule()
         family = LPDFamily(
             self.method,
-            tensor(np.full(self.n_components, 1.0 if self.alpha is None else self.alpha)),
-            learns_concentration=self.alpha is None,
-            priors=check_priors(self.priors, {} if self.method == "ml" else LPDModel.accepted_priors),
+            tensor(np.full(self.n_components, 1.0 if rule else self.alpha)),
+            learns_concentration=rule == "bound",
+            priors=self._priors(),
             paper_expansion=self.expansion == "paper",
             min_variance=self.min_variance,
         )
         with self._running(rows, draw_seed(self.random_state)) as runner:
-            return fit_processes(family, data, runner)
+            outcome = fit_processes(family, data, runner, rule == "sampled" and self.n_components > 1)
+        if rule and (doubt := alpha_at_limit(outcome.result.family)):
+            warnings.warn(doubt, stacklevel=4)
+        return outcome
+
+    def _alpha_rule(self) -> str | None:
+        """How alpha is chosen, or None if it is given."""
+        if self.alpha is None:
+            return "sampled"
+        return self.alpha if isinstance(self.alpha, str) else None
+
+    def _priors(self) -> dict[str, Any]:
+        priors = check_priors(self.priors, {} if self.method == "ml" else LPDModel.accepted_priors)
+        if self.method in ("ml", "map") or "precision" in priors or "scale" in priors:
+            return priors
+        return priors | {"precision": gamma(*PRECISION_PRIOR)}
 
     def _with_floors(self, data: TrainingData, names: list[Any]) -> TrainingData:
         sample, every = subsample(data.rows, np.random.default_rng(0)).values, np.arange(data.rows.n_features)

@@ -20,6 +20,12 @@ from mixzoo.distributions.truncated import AT_LIMIT, NO_LIMIT
 from mixzoo.models.base import Model, PlacePrior, Variable
 
 
+def blocks_of(rows: Rows) -> np.ndarray:
+    """Each row's block. The classes' blocks come first, then the unlabelled rows' in their order."""
+    alone = rows.labels < 0
+    return np.where(alone, rows.n_classes + alone.cumsum() - 1, rows.labels)
+
+
 @dataclass(eq=False)
 class LPDModel(Model):
     """Each block of rows mixes the processes in its own proportions; each cell comes from one process.
@@ -43,10 +49,8 @@ class LPDModel(Model):
 
     def __post_init__(self) -> None:
         self.n_components = len(self.concentration)
-        # The classes' blocks come first, then the unlabelled rows' in their order.
-        alone = self.rows.labels < 0
-        self.n_blocks = self.rows.n_classes + int(alone.sum())
-        self.block = torch.tensor(np.where(alone, self.rows.n_classes + alone.cumsum() - 1, self.rows.labels))
+        self.n_blocks = self.rows.n_classes + int((self.rows.labels < 0).sum())
+        self.block = torch.tensor(blocks_of(self.rows))
 
     def __call__(self) -> None:
         features = self.features()

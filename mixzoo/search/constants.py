@@ -13,7 +13,17 @@ KMEANS_PASSES = 30
 KMEANS_EXTRA_DIRECTIONS = 10
 # An LPD restart is costly beside k-means, so it starts from the best of a few.
 LPD_KMEANS_TRIES = 3
-# Where a learned alpha starts, by turns. Tall tables tend to do better from one, and wide ones from the other.
+# The sampler of alpha sees this many cells, in no fewer and no more than these rows.
+ALPHA_CELLS, ALPHA_ROWS = 100_000, (200, 1000)
+# It has one chain, so it starts from the best of more k-means runs.
+ALPHA_KMEANS_TRIES = 10
+# It visits about this many cells in all, in no fewer and no more than these sweeps, and keeps this many draws.
+ALPHA_WORK, ALPHA_SWEEPS, ALPHA_DRAWS = 10_000_000, (150, 900), 50
+# The quantile of the draws that is taken. Variational blends are too sure of themselves, so they suffer far more
+# from too small an alpha than from too large a one.
+ALPHA_QUANTILE = 0.75
+# Where an alpha that maximises the bound starts, by turns. Tall tables tend to do better from one, and wide
+# ones from the other.
 LPD_FIRST_ALPHAS = (1.0, 0.3)
 
 # At convergence LPD's rows are inferred afresh, and the ascent goes on, up to this many times. The first round

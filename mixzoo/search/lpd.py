@@ -19,6 +19,7 @@ from mixzoo.inference.lpd import LPDFamily, mean_proportions, reinfer_blocks
 from mixzoo.inference.streaming import Stream, lpd_averages
 from mixzoo.models.base import work_per_row
 from mixzoo.models.lpd import LPDModel
+from mixzoo.search.alpha import SampledAlpha, sample_alpha
 from mixzoo.search.constants import (
     LEAST_REINFERENCE_GAIN,
     LPD_FIRST_ALPHAS,
@@ -46,12 +47,14 @@ from mixzoo.search.starts import kmeans_start
 Ascend = Callable[[Runner, Fit, str], Fit]
 
 
-def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner) -> Outcome:
+def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner, samples_alpha: bool) -> Outcome:
+    """With ``samples_alpha``, a Gibbs sampler chooses alpha first, and the ascents hold it."""
     rows = data.rows
+    sampled = sample_alpha(rows, family.size, runner.seed) if samples_alpha else None
     is_costly = rows.n_features > len(rows) and len(rows) * rows.n_features * family.size > LPD_RACE_WORK
     is_race = is_costly and runner.n_init > 1 and runner.tol > 0
     first = replace(runner, tol=max(runner.tol, LPD_RACE_TOLERANCE)) if is_race else runner
-    fit, start, bounds = first.best_restart(partial(_run, family, rows, first, is_race), rows)
+    fit, start, bounds = first.best_restart(partial(_run, family, sampled, rows, first, is_race), rows)
     winner = bounds.index(fit.bound)
     fit = _finish(fit, runner, Runner.ascend, is_race)
     bounds[winner] = fit.bound
@@ -80,6 +83,7 @@ def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner) -> Outc
         RowFacts(local={"counts": counts}),
         runner.seed,
         Stream(averages, len(data.rows)),
+        chosen={"alpha": "sampled"} if samples_alpha else {},
     )
 
     def converge(begun: Fit, watch: Watch) -> Fit:
@@ -115,22 +119,28 @@ def _tighten(fit: Fit[LPDGuide], runner: Runner, ascend: Ascend, rounds: int) ->
     return fit
 
 
-def _start(family: LPDFamily, rows: Rows, runner: Runner, restart: int) -> Fit[LPDGuide]:
-    if family.learns_concentration:
+def _start(
+    family: LPDFamily, sampled: SampledAlpha | None, rows: Rows, runner: Runner, restart: int
+) -> Fit[LPDGuide]:
+    membership = kmeans_start(rows, family.size, runner.rng(restart), tries=LPD_KMEANS_TRIES)
+    if sampled is not None:
+        family = replace(family, concentration=sampled.in_order_of(membership))
+    elif family.learns_concentration:
         alpha = LPD_FIRST_ALPHAS[restart % len(LPD_FIRST_ALPHAS)]
         family = replace(family, concentration=torch.full_like(family.concentration, alpha))
-    membership = kmeans_start(rows, family.size, runner.rng(restart), tries=LPD_KMEANS_TRIES)
     return begin(family.guide(rows), membership)
 
 
-def _run(family: LPDFamily, rows: Rows, runner: Runner, is_race: bool, restart: int) -> tuple[Fit, Start]:
+def _run(
+    family: LPDFamily, sampled: SampledAlpha | None, rows: Rows, runner: Runner, is_race: bool, restart: int
+) -> tuple[Fit, Start]:
     """Outside a race, the marginalized method also continues from mean field's optimum, and can only tighten that."""
-    start = partial(_start, family, rows, runner, restart)
+    start = partial(_start, family, sampled, rows, runner, restart)
     direct = runner.ascend(start(), f"restart{restart}"), start
     if family.method != "marginalized" or runner.tol == 0 or is_race:
         return direct
     mean_field = runner.ascend(
-        _start(replace(family, method="vb"), rows, runner, restart), f"mean-field{restart}"
+        _start(replace(family, method="vb"), sampled, rows, runner, restart), f"mean-field{restart}"
     )
     start = partial(_start_from_mean_field, family, mean_field.guide)
     continued = runner.ascend(start(), f"continued{restart}"), start

@@ -15,12 +15,19 @@ from mixzoo.kernels.gibbs.choice import choose, exponentiate, uniform_index
 from mixzoo.kernels.gibbs.lpd import LPDProblem, LPDState, add_up, draw_processes
 
 
-class BlendPrior(NamedTuple):
-    """Each Gaussian is Normal-Gamma about 0. Each log alpha is a common Normal level plus its own Normal offset."""
+class NormalGamma(NamedTuple):
+    """A distribution of a Gaussian's mean and precision."""
 
-    mean_cells: float  # the cells that the mean's prior is worth
+    center: float
+    cells: float  # that the center is worth
     shape: float
     rate: float
+
+
+class BlendPrior(NamedTuple):
+    own: NormalGamma  # of each process's Gaussian in an informative feature
+    shared: NormalGamma  # of the one Gaussian of any other feature
+    # Each log alpha is a common level plus its own offset. Both are Normal about 0.
     level_scale: float
     offset_scale: float
     least_alpha: float
@@ -40,41 +47,44 @@ class BlendChain(NamedTuple):
     precision: np.ndarray  # (processes, features)
 
 
+class Moves(NamedTuple):
+    """What a sweep redraws, beside the cells' processes and the blends."""
+
+    gaussians: bool
+    features: bool  # which of them are informative; it needs ``gaussians``
+    alpha: bool
+
+
 @kernel
 def advance_blends(
-    chain: BlendChain,
-    prior: BlendPrior,
-    n_sweeps: int,
-    moves_features: bool,
-    moves_alpha: bool,
-    rng: np.random.Generator,
+    chain: BlendChain, prior: BlendPrior, moves: Moves, n_sweeps: int, rng: np.random.Generator
 ) -> None:
     """The cells of uninformative features are integrated out while the others and alpha move, and drawn last."""
     sums = np.empty((3, *chain.mean.shape))
     for _ in range(n_sweeps):
-        add_up(chain.x, chain.process, sums)
-        _draw_features(chain, prior, sums, moves_features, rng)
+        if moves.gaussians:
+            add_up(chain.x, chain.process, sums)
+            _draw_features(chain, prior, sums, moves.features, rng)
         _draw_censored_cells(chain, rng)
         counts = _draw_informative_cells(chain, rng)
-        if moves_alpha:
+        if moves.alpha:
             _draw_alpha(chain.alpha, counts, prior, rng)
         _draw_blends(chain.alpha, counts, chain.blends, rng)
         _draw_other_cells(chain, rng)
 
 
 @kernel
-def _posterior(prior: BlendPrior, count: float, total: float, square: float) -> tuple[float, float, float, float]:
-    """The Normal-Gamma given these sums of cells: its centre, the cells that it is worth, its shape and its rate."""
-    cells = prior.mean_cells + count
-    return total / cells, cells, prior.shape + count / 2, prior.rate + (square - total * total / cells) / 2
+def _posterior(prior: NormalGamma, count: float, total: float, square: float) -> NormalGamma:
+    """Given these sums of cells."""
+    cells = prior.cells + count
+    center = (prior.cells * prior.center + total) / cells
+    scatter = square + prior.cells * prior.center**2 - cells * center**2
+    return NormalGamma(center, cells, prior.shape + count / 2, prior.rate + scatter / 2)
 
 
 @kernel
-def _log_evidence(prior: BlendPrior, count: float, total: float, square: float) -> float:
-    """Of cells that share one Gaussian, less a constant for each cell."""
-    _, cells, shape, rate = _posterior(prior, count, total, square)
-    of_prior = prior.shape * math.log(prior.rate) - math.lgamma(prior.shape)
-    return of_prior + math.lgamma(shape) - shape * math.log(rate) + math.log(prior.mean_cells / cells) / 2
+def _log_normaliser(own: NormalGamma) -> float:
+    return math.lgamma(own.shape) - own.shape * math.log(own.rate) - math.log(own.cells) / 2
 
 
 @kernel
@@ -83,29 +93,30 @@ def _draw_features(
 ) -> None:
     """Draw whether each feature is informative, with its Gaussians integrated out, and then those."""
     n_processes, n_features = chain.mean.shape
-    n_informative = 0
+    n_informative = len(np.flatnonzero(chain.informative))
+    of_priors = _log_normaliser(prior.shared) - n_processes * _log_normaliser(prior.own)
     for g in range(n_features):
-        n_informative += chain.informative[g]
-    for g in range(n_features):
-        count, total, square, log_odds = 0.0, 0.0, 0.0, 0.0
+        count, total, square = 0.0, 0.0, 0.0
         for k in range(n_processes):
             count, total, square = count + sums[0, k, g], total + sums[1, k, g], square + sums[2, k, g]
-            log_odds += _log_evidence(prior, sums[0, k, g], sums[1, k, g], sums[2, k, g])
+        posterior = _posterior(prior.shared, count, total, square)
         if moves_features:
             others = n_informative - chain.informative[g]
-            log_odds += math.log((1 + others) / (n_features - others))
-            log_odds -= _log_evidence(prior, count, total, square)
+            log_odds = math.log((1 + others) / (n_features - others)) + of_priors - _log_normaliser(posterior)
+            for k in range(n_processes):
+                log_odds += _log_normaliser(
+                    _posterior(prior.own, sums[0, k, g], sums[1, k, g], sums[2, k, g])
+                )
             chain.informative[g] = rng.random() * (1 + math.exp(min(-log_odds, 700.0))) < 1
             n_informative = others + chain.informative[g]
 
         mean, precision = 0.0, 0.0
         for k in range(n_processes):
             if chain.informative[g]:
-                count, total, square = sums[0, k, g], sums[1, k, g], sums[2, k, g]
+                posterior = _posterior(prior.own, sums[0, k, g], sums[1, k, g], sums[2, k, g])
             if chain.informative[g] or k == 0:
-                center, cells, shape, rate = _posterior(prior, count, total, square)
-                precision = rng.standard_gamma(shape) / rate
-                mean = center + rng.standard_normal() / math.sqrt(cells * precision)
+                precision = rng.standard_gamma(posterior.shape) / posterior.rate
+                mean = posterior.center + rng.standard_normal() / math.sqrt(posterior.cells * precision)
             chain.mean[k, g], chain.precision[k, g] = mean, precision
 
 
