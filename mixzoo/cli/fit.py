@@ -8,17 +8,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Context, Option
 
 from mixzoo.cli import cluster
-from mixzoo.cli.models import Modelling, Size
+from mixzoo.cli.models import Modelling, ModelName, Size
 from mixzoo.cli.options import Data, Reading, grouped
 from mixzoo.cli.output import Output, Writer
 from mixzoo.cli.terminal import show_csv, tell
 from mixzoo.runtime.progress import busy, show_progress
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mixzoo.io import Table
 
 FILES = ("assignments.csv", "summary.json", "model.mixzoo", "report.html")
-ANNOTATED = "clustered.h5ad"
+ANNOTATED, INTERVALS = "clustered.h5ad", "intervals.csv"
 
 
 @grouped
@@ -41,10 +43,11 @@ def fit(
 ) -> None:
     """Cluster a table of partly labelled rows.
 
-    With --out, write assignments.csv, summary.json, model.mixzoo and report.html there. Without, print the
-    assignments.
+    With --out, write assignments.csv, summary.json, model.mixzoo and report.html there, and for lpd
+    intervals.csv. Without, print the assignments.
     """
-    output.check([*FILES, ANNOTATED] if write_h5ad else FILES, data, reading.labels_file)
+    names = fit_files(modelling)
+    output.check([*names, ANNOTATED] if write_h5ad else names, data, reading.labels_file)
     if write_h5ad:
         _check_annotation(data, output, reading)
     if scheduler is None:
@@ -57,7 +60,7 @@ def fit(
             modelling.check_columns(lazy)
             estimator = _fitted(modelling.estimator(size), lazy)
 
-    from mixzoo.io.results import assignments, to_csv
+    from mixzoo.io.results import assignments, intervals_if_cheap, to_csv
     from mixzoo.report.pages import fit_report
 
     if output.out is None:
@@ -80,8 +83,10 @@ def fit(
     if write_h5ad:
         whole[ANNOTATED] = partial(_write_annotated, estimator, Path(data).expanduser())
     with busy("Drawing the report"):
-        report = fit_report(shown, table, title=Path(data).name, warnings=context.obj)
-        writers = fit_writers(shown, table, report, data, context.obj)
+        # On a cluster the table is only a sample, whose intervals the report draws for itself.
+        intervals = None if scheduler else intervals_if_cheap(estimator, table)
+        report = fit_report(shown, table, title=Path(data).name, warnings=context.obj, intervals=intervals)
+        writers = fit_writers(shown, table, report, data, context.obj, intervals)
     output.write(writers | whole)
 
 
@@ -113,8 +118,17 @@ def _fitted(estimator: Any, table: Any) -> Any:
     return estimator
 
 
+def fit_files(modelling: Modelling) -> list[str]:
+    return [*FILES, INTERVALS] if modelling.model is ModelName.lpd else list(FILES)
+
+
 def fit_writers(
-    estimator: Any, table: "Table", report: str, source: str, warnings: Sequence[str]
+    estimator: Any,
+    table: "Table",
+    report: str,
+    source: str,
+    warnings: Sequence[str],
+    intervals: "pd.DataFrame | None",
 ) -> dict[str, Writer]:
     from mixzoo.io.results import assignments, summarise, write_csv, write_json, write_text
 
@@ -124,4 +138,5 @@ def fit_writers(
         estimator.save,
         partial(write_text, report),
     )
-    return dict(zip(FILES, writers, strict=True))
+    files: dict[str, Writer] = dict(zip(FILES, writers, strict=True))
+    return files if intervals is None else files | {INTERVALS: partial(write_csv, intervals)}

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Context, Option
 
 import mixzoo
-from mixzoo.cli.fit import FILES, fit_writers
+from mixzoo.cli.fit import fit_files, fit_writers
 from mixzoo.cli.models import Modelling
 from mixzoo.cli.options import Data, Reading, grouped
 from mixzoo.cli.output import Output
@@ -37,7 +37,7 @@ def select(
     With --out, also write selection.csv there, and for the best number the files of `mixzoo fit`.
     """
     modelling.check_pyro_model("select")
-    output.check(["selection.csv", *FILES], data, reading.labels_file)
+    output.check(["selection.csv", *fit_files(modelling)], data, reading.labels_file)
 
     from mixzoo.io.parsing.options import whole_numbers
 
@@ -56,10 +56,13 @@ def select(
     show_table(result.table, {"score": 3, "spread": 3})
     show(f"Best by {result.criterion}: K={result.best}")
     if output.out is not None:
-        from mixzoo.io.results import write_csv
+        from mixzoo.io.results import intervals_if_cheap, write_csv
         from mixzoo.report import selection_report
 
         with busy("Drawing the report"):
-            report = selection_report(result, table, title=Path(data).name, warnings=context.obj)
-            writers = fit_writers(result.estimator, table, report, data, context.obj)
+            intervals = intervals_if_cheap(result.estimator, table)
+            report = selection_report(
+                result, table, title=Path(data).name, warnings=context.obj, intervals=intervals
+            )
+            writers = fit_writers(result.estimator, table, report, data, context.obj, intervals)
         output.write({"selection.csv": partial(write_csv, result.table.reset_index(), digits=12), **writers})

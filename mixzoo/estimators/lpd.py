@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ from scipy.stats import norm
 from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.data.space import Space
+from mixzoo.distributions.concentration import CONCENTRATION_RANGE
 from mixzoo.distributions.doubles import gamma, tensor
+from mixzoo.distributions.point import Point
+from mixzoo.estimators.inputs.arguments import read_labelled_table
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import (
     check_choice,
@@ -21,13 +25,15 @@ from mixzoo.estimators.inputs.validation import (
 from mixzoo.estimators.inputs.warps import column_names, read_floors
 from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.inference.held_out import TEMPERATURES, Processes, log_densities
-from mixzoo.inference.lpd import LPDFamily, expected_counts, mean_proportions
+from mixzoo.inference.lpd import LPDFamily, expected_counts, mean_proportions, process_moments
 from mixzoo.models.lpd import LPDModel
 from mixzoo.models.priors import check_priors
 from mixzoo.runtime.memory import check_memory
+from mixzoo.runtime.progress import show_progress
 from mixzoo.runtime.threads import serial_libraries
 from mixzoo.search.alpha import alpha_at_limit
 from mixzoo.search.constants import PILE_SHARE
+from mixzoo.search.intervals import membership_intervals
 from mixzoo.search.lpd import fit_processes
 from mixzoo.search.result import Outcome, Result, TrainingData
 from mixzoo.search.starts import subsample
@@ -51,11 +57,12 @@ class LPD(StreamingEstimator):
     method : {"marginalized", "vb", "ml", "map"}, default="marginalized"
         Marginalized or mean-field variational Bayes (Ying et al. 2008), or variational EM for point
         estimates without or with priors (Li, Ying and Campbell).
-    alpha : float or array of shape (n_components,), optional
-        The Dirichlet concentration of the blends. It is learned unless given.
+    alpha : {"sampled", "bound"}, float or array of shape (n_components,), optional
+        The Dirichlet concentration of the blends. By default it is "sampled": a Gibbs sampler chooses it before the
+        ascent. "bound" maximises the bound, as the papers do, which makes rows look pure whatever the truth.
     priors : dict of Pyro distributions, optional
         On "mean", and on "precision" or "scale", for standardised features. The defaults are Normal(0, 1) and
-        a Gamma(20, 20) precision, or Gamma(1, 0.1) for "map". Other families take gradient steps.
+        a Gamma(2, 1) precision, or Gamma(1, 0.1) for "map". Other families take gradient steps.
     expansion : {"conditioned", "paper"}, default="conditioned"
         How "marginalized" approximates its E-step. "paper" is equation 11 of Ying et al.; the default
         treats a count of 0 exactly, which matters once alpha is below about 0.3.
@@ -102,8 +109,8 @@ class LPD(StreamingEstimator):
     objective_history_, restart_objectives_ : ndarray
         The objective after each iteration of the winning restart, and each restart's final bound.
     factors_ : dict of Pyro distributions
-        "mean" and "precision" for standardised features, of shape (features, n_components), and a learned
-        "concentration".
+        "mean" and "precision" for standardised features, of shape (features, n_components), and
+        "concentration" unless alpha was given.
     n_iter_ : int
     converged_ : bool
     """
@@ -222,11 +229,14 @@ class LPD(StreamingEstimator):
         return TrainingData(data.header, Space.standardised(units), replace(data.rows, units=units))
 
     def _attributes(self, result: Result) -> dict[str, Any]:
-        mean, precision, units = result.factors["mean"], result.factors["precision"], result.space.units
-        return super()._attributes(result) | {
-            "means_": units.restore(mean.mean.T).numpy(),
-            "variances_": (1 / precision.mean + mean.variance).T.numpy() * units.scale**2,
-            "alpha_": result.family.concentration.numpy(),
+        (mean, variance), units = process_moments(result.factors), result.space.units
+        attributes, alpha = super()._attributes(result), result.family.concentration
+        if "alpha" in result.chosen:
+            attributes["factors_"]["concentration"] = Point(alpha, CONCENTRATION_RANGE)
+        return attributes | {
+            "means_": units.restore(mean).numpy(),
+            "variances_": variance.numpy() * units.scale**2,
+            "alpha_": alpha.numpy(),
         }
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -241,6 +251,30 @@ class LPD(StreamingEstimator):
             rows, result = self._rows(X), self.result_
             counts = expected_counts(result.family, result.factors, rows)
         return mean_proportions(result.family.concentration, counts) @ result.clustering.ownership
+
+    def membership_interval(
+        self, X: Any, y: Any = None, *, level: float = 0.9
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of a credible interval for each row and process, each of shape (rows, clusters).
+
+        They come from a Gibbs sampler, which takes a few times as long as the fit. For the table of the fit they hold
+        ``membership_``, and allow for the doubt about the processes and alpha. For new rows they hold `predict_proba`,
+        and take both as fitted. The ends are rounded outwards to two decimals.
+
+        Parameters
+        ----------
+        X : table of shape (rows, features)
+            With the columns of the fit.
+        y : array-like of shape (rows,), optional
+            As in `fit`: rows that share a label share their blend.
+        level : float, default=0.9
+            The probability that an interval is to hold, up to 0.99.
+        """
+        if isinstance(level, bool) or not isinstance(level, Real) or not 0 < level <= 0.99:
+            raise ValueError(f"level must be a number above 0 and at most 0.99, such as 0.9; got {level!r}.")
+        with serial_libraries(), show_progress(self.verbose):
+            rows, result = self._rows(*read_labelled_table(X, y)), self.result_
+            return membership_intervals(result, rows, level)
 
     def score_samples(
         self, X: Any, *, proposal: str = "posterior", n_draws: int = 1000, return_error: bool = False

@@ -90,6 +90,12 @@ def expected_counts(family: LPDFamily, factors: Factors, rows: Rows) -> Tensor:
     return torch.cat(list(map_chunks(counts, rows, rows.n_features * family.size)))
 
 
+def process_moments(factors: Factors) -> tuple[Tensor, Tensor]:
+    """The mean and variance of a new standardised cell in each process, each of shape (processes, features)."""
+    mean, precision = factors["mean"], factors["precision"]
+    return mean.mean.T, (1 / precision.mean + mean.variance).T
+
+
 def mean_proportions(alpha: Tensor, counts: Tensor) -> np.ndarray:
     """The posterior mean of the proportions given the counts, shape (blocks, processes)."""
     concentration = alpha + counts

@@ -23,12 +23,17 @@ __all__ = [
     "cluster_names",
     "cluster_sizes",
     "disagreements",
+    "intervals",
     "predictions",
     "summarise",
     "to_csv",
     "write_csv",
     "write_json",
 ]
+
+INTERVAL_LEVEL = 0.9
+# Intervals take a sampler, so a report or a results folder has them unasked only up to this many cells.
+MOST_CELLS_UNASKED = 2_000_000
 
 # A spreadsheet set to another separator starts a cell after that one, whatever the quoting.
 _FORMULA_START = re.compile(r"""(^|[;\t\r\n])(?=[\s"\x00]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
@@ -82,9 +87,41 @@ def predictions(estimator: Any, table: Table) -> pd.DataFrame:
     table : Table
         New rows, with the features of the fit.
     """
-    named = hasattr(estimator, "feature_names_in_")
-    membership = estimator.predict_proba(table.features if named else _unnamed(table.features))
+    membership = estimator.predict_proba(features_for(estimator, table))
     return _assign(table, estimator.classes_, membership.argmax(1), membership)
+
+
+def intervals(estimator: Any, table: Table, *, level: float = INTERVAL_LEVEL) -> pd.DataFrame:
+    """A credible interval for each row's share of each process: see `LPD.membership_interval`.
+
+    Parameters
+    ----------
+    estimator : fitted LPD
+        The fit to describe.
+    table : Table
+        The data of the fit, or new rows.
+    level : float, default=0.9
+        The probability that an interval is to hold.
+
+    Returns
+    -------
+    DataFrame
+        In the table's order: ``id``, then ``lower_<name>`` and ``upper_<name>`` for each cluster.
+    """
+    if not hasattr(estimator, "membership_interval"):
+        raise TypeError(f"Only LPD has blends, and intervals for them; got {type(estimator).__name__}.")
+    lower, upper = estimator.membership_interval(features_for(estimator, table), table.labels, level=level)
+    columns = {"id": np.arange(1, len(lower) + 1) if table.ids is None else table.ids}
+    for cluster, name in enumerate(cluster_names(estimator.classes_, lower.shape[1])):
+        columns |= {f"lower_{name}": lower[:, cluster], f"upper_{name}": upper[:, cluster]}
+    return pd.DataFrame(columns)
+
+
+def intervals_if_cheap(estimator: Any, table: Table) -> pd.DataFrame | None:
+    """None for another model than LPD, or too large a table."""
+    if hasattr(estimator, "membership_interval") and table.features.size <= MOST_CELLS_UNASKED:
+        return intervals(estimator, table)
+    return None
 
 
 def _assign(table: Table, classes: np.ndarray, clusters: np.ndarray, membership: np.ndarray) -> pd.DataFrame:
@@ -100,7 +137,11 @@ def _assign(table: Table, classes: np.ndarray, clusters: np.ndarray, membership:
     )
 
 
-def _unnamed(features: pd.DataFrame) -> Any:
+def features_for(estimator: Any, table: Table) -> Any:
+    """The table's features, without their names if the fit had none."""
+    features = table.features
+    if hasattr(estimator, "feature_names_in_"):
+        return features
     return frame_to_matrix(features) if is_sparse_frame(features) else features.to_numpy()
 
 

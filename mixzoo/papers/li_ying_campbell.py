@@ -66,7 +66,9 @@ def _score_methods(data: Data, seed: int) -> Iterator[Record]:
     test, train = np.split(rng.permutation(len(X)), [len(X) // 3])
     estimators: dict[str, Any] = {
         "k-means": ConstrainedKMeans(size, supervision="must_link", n_init=1, random_state=seed),
-        "lpd": LPD(size, "ml", censored=0.0 if is_censored else False, n_init=1, random_state=seed),
+        "lpd": LPD(
+            size, "ml", alpha="bound", censored=0.0 if is_censored else False, n_init=1, random_state=seed
+        ),
     }
     for method, (kind, percent) in METHODS.items():
         if is_censored and kind != "lpd":
@@ -125,7 +127,7 @@ def _score_sizes(data: Data, seed: int) -> Iterator[Record]:
     # The paper does not say which class keeps its labels, so the trials take turns.
     labellings = None, np.where(truth == seed % len(data.classes), 0, -1), truth
     for (labels, y), size in product(zip(PEAKS, labellings, strict=True), SIZES):
-        fitted = LPD(size, "ml", n_init=1, random_state=seed).fit(X[train], y)
+        fitted = LPD(size, "ml", alpha="bound", n_init=1, random_state=seed).fit(X[train], y)
         score = fitted.score_samples(X[test]).sum()
         yield {"data": data.name, "method": labels, "seed": seed, "K": size, "score": score}
 

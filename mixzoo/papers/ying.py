@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.preprocessing import scale
 
+from mixzoo.distributions.doubles import gamma
 from mixzoo.estimators.lpd import LPD
 from mixzoo.guides.lpd_marginalized import MarginalizedLPD
 from mixzoo.inference.ascent import ascend
@@ -29,10 +31,15 @@ SIZES = range(2, 10)
 # The iterations after which the exact bound is taken.
 MARKS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 40, 50)
 # The paper never states alpha. Its top row is drawn at the uniform prior; its middle one at that and a learned one.
-ALPHAS = {"alpha learned": None, "alpha 1": 1.0}
+ALPHAS = {"alpha learned": "bound", "alpha 1": 1.0}
 LATER_VERSIONS = (
     "The expression sets are later, filtered versions of the paper's, so this is not the same experiment."
 )
+
+
+def _lpd(size: int, method: str = "marginalized", **settings: Any) -> LPD:
+    """Under the paper's prior on the precisions."""
+    return LPD(size, method, priors={"precision": gamma(20.0, 20.0)}, **settings)
 
 
 def _sets(study: Study) -> list[Data]:
@@ -50,7 +57,7 @@ def _sets(study: Study) -> list[Data]:
 
 def _trace_bounds(data: Data, seed: int) -> Iterator[Record]:
     for method in ("marginalized", "vb"):
-        estimator = LPD(PEAKS[data.name], method, alpha=1.0, n_init=1, max_iter=1, tol=0, random_state=seed)
+        estimator = _lpd(PEAKS[data.name], method, alpha=1.0, n_init=1, max_iter=1, tol=0, random_state=seed)
         fit = estimator.fit_guide(data.X, None).fit
         for iteration in MARKS:
             fit = ascend(fit, iteration, 0)
@@ -109,7 +116,7 @@ def _draw_curves(trials: pd.DataFrame, across: str, figure: Figure) -> None:
 
 def _score_size(data: Data, method: str, size: int, seed: int) -> Iterator[Record]:
     floor = 0.0 if data.name == CENSORED else False
-    estimator = LPD(size, alpha=ALPHAS[method], censored=floor, n_init=1, tol=1e-5, random_state=seed)
+    estimator = _lpd(size, alpha=ALPHAS[method], censored=floor, n_init=1, tol=1e-5, random_state=seed)
     fit = estimator.fit_guide(data.X, None).fit
     assert isinstance(fit.guide, MarginalizedLPD)
     yield {
@@ -180,7 +187,10 @@ def bottom_row(study: Study) -> Iterator[Finding]:
     if not (sets := _sets(study)):
         return
     n_init = len(study.seeds(20))
-    fits = [LPD(PEAKS[data.name], n_init=n_init, tol=1e-5, random_state=0).fit(data.X) for data in sets]
+    fits = [
+        _lpd(PEAKS[data.name], alpha="bound", n_init=n_init, tol=1e-5, random_state=0).fit(data.X)
+        for data in sets
+    ]
     rows = [
         (
             data.name,

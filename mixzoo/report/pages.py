@@ -53,7 +53,14 @@ _SPREADS = {
 }
 
 
-def fit_report(estimator: Any, table: Table, *, title: str = "Fit", warnings: Sequence[str] = ()) -> str:
+def fit_report(
+    estimator: Any,
+    table: Table,
+    *,
+    title: str = "Fit",
+    warnings: Sequence[str] = (),
+    intervals: pd.DataFrame | None = None,
+) -> str:
     """A self-contained HTML page on a fit: its clusters, their features, doubtful labels and convergence.
 
     Parameters
@@ -66,6 +73,8 @@ def fit_report(estimator: Any, table: Table, *, title: str = "Fit", warnings: Se
         The page's heading.
     warnings : sequence of str, optional
         Shown at the top.
+    intervals : DataFrame, optional
+        For LPD, the result of `mixzoo.io.results.intervals` at its default level, to save sampling them again.
 
     Returns
     -------
@@ -73,12 +82,17 @@ def fit_report(estimator: Any, table: Table, *, title: str = "Fit", warnings: Se
         To be saved as UTF-8.
     """
     lead = describe_clusters(estimator)
-    body = [*finding_sections(estimator, table), model_section(estimator), data_section(table)]
+    body = [*finding_sections(estimator, table, intervals), model_section(estimator), data_section(table)]
     return page(f"mixzoo fit · {type(estimator).__name__}", title, lead, [*warnings_section(warnings), *body])
 
 
 def selection_report(
-    selection: "Selection", table: Table, *, title: str = "Selection", warnings: Sequence[str] = ()
+    selection: "Selection",
+    table: Table,
+    *,
+    title: str = "Selection",
+    warnings: Sequence[str] = (),
+    intervals: pd.DataFrame | None = None,
 ) -> str:
     """A self-contained HTML page on the result of `mixzoo.select`: the scores, then the best fit.
 
@@ -92,6 +106,8 @@ def selection_report(
         The page's heading.
     warnings : sequence of str, optional
         Shown at the top.
+    intervals : DataFrame, optional
+        For LPD, the result of `mixzoo.io.results.intervals` at its default level, to save sampling them again.
     """
     estimator, scores, criterion = selection.estimator, selection.table, CRITERIA[selection.criterion]
     lead = f"Of {count(len(scores), 'size')} tried, K={selection.best} scores best. "
@@ -107,7 +123,12 @@ def selection_report(
         ),
         grid(shown, {"score": ",.3f", "spread": ",.3f", "clusters": "d", "converged": "s"}),
     )
-    body = [choice, *finding_sections(estimator, table), model_section(estimator), data_section(table)]
+    body = [
+        choice,
+        *finding_sections(estimator, table, intervals),
+        model_section(estimator),
+        data_section(table),
+    ]
     kind = f"mixzoo select · {type(estimator).__name__}"
     return page(kind, title, lead + describe_clusters(estimator), [*warnings_section(warnings), *body])
 

@@ -9,6 +9,7 @@ from markupsafe import Markup
 from mixzoo.io.parsing.messages import count
 from mixzoo.io.results import cluster_sizes, describe_accuracy, disagreements, outliers
 from mixzoo.io.table import Table
+from mixzoo.report.blends import blends_section
 from mixzoo.report.features import MOST_FEATURES, effects, plot_density, plot_features, plot_subspaces
 from mixzoo.report.markup import bullets, element, figure, grid, paragraph, section
 from mixzoo.report.membership import MOST_BARS, plot_membership
@@ -31,12 +32,13 @@ def data_section(table: Table) -> Markup:
     return section("What was read", bullets(table.describe().split("\n")))
 
 
-def finding_sections(estimator: Any, table: Table) -> list[Markup]:
+def finding_sections(estimator: Any, table: Table, intervals: pd.DataFrame | None) -> list[Markup]:
     """Everything that a fit says about the data."""
     differences = effects(estimator)
     return [
         _clusters(estimator, table, differences),
         _rows(estimator, table),
+        *blends_section(estimator, table, intervals),
         *_features(estimator, table, differences),
         *_outliers(estimator, table),
         *([_label_check(estimator, table)] if len(estimator.classes_) else []),

@@ -47,7 +47,9 @@ def sample_alpha(rows: Rows, size: int, seed: int) -> SampledAlpha:
     n_sweeps = int(np.clip(ALPHA_WORK // (len(sample) * rows.n_features), *ALPHA_SWEEPS))
     sampler = BlendSampler(sample, start, np.ones(size), rng)
     alphas, blends = sampler.draws(Moves(gaussians=True, features=True, alpha=True), n_sweeps, ALPHA_DRAWS)
-    return SampledAlpha(np.quantile(alphas, ALPHA_QUANTILE, axis=0), sample, blends.mean(0))
+    return SampledAlpha(
+        np.quantile(alphas, ALPHA_QUANTILE, axis=0), sample, blends.mean(0)[sampler.chain.block]
+    )
 
 
 def alpha_at_limit(family: LPDFamily) -> str | None:

@@ -56,11 +56,6 @@ class BlendSampler:
         shared = NormalGamma(0.0, cells, cells / 2, cells / 2)
         self.prior = BlendPrior(OWN_GAUSSIAN, shared, LEVEL_SCALE, OFFSET_SCALE, *ALPHA_LIMITS)
 
-    @property
-    def blends(self) -> np.ndarray:
-        """The latest draw, shape (rows, processes)."""
-        return self.chain.blends[self.chain.block]
-
     def advance(self, moves: Moves, n_sweeps: int) -> None:
         advance_blends(self.chain, self.prior, moves, n_sweeps, self.rng)
 
@@ -70,22 +65,23 @@ class BlendSampler:
         self.chain.precision[:] = self.scale**2 / variance
 
     def draws(self, moves: Moves, n_sweeps: int, n_draws: int) -> tuple[np.ndarray, np.ndarray]:
-        """Alpha (draws, processes) and the blends (draws, rows, processes), after a third of the sweeps as warm-up.
+        """Alpha (draws, processes) and the blends (draws, blocks, processes), after a warm-up of a third of the sweeps.
 
         Processes can trade places in a chain, so each draw is put in the order that they had before the warm-up.
         """
         self.advance(moves._replace(features=False, alpha=False), SETTLING_SWEEPS)
         spacing = max(round(2 / 3 * n_sweeps / n_draws), 1)
         # The sum of the draws so far, which follows the chain but is not misled by one draw.
-        reference, alphas, blends = self.blends, [], []
+        latest = self.chain.blends
+        reference, alphas, blends = latest.copy(), [], []
         with task("Sampling blends", n_draws // 2 + n_draws) as report:
             for draw in counted(range(-(n_draws // 2), n_draws), report):
                 self.advance(moves, spacing)
-                order = matching(reference, self.blends) if moves.gaussians else slice(None)
-                reference = reference + self.blends[:, order]
+                order = matching(reference, latest) if moves.gaussians else np.arange(latest.shape[1])
+                reference += latest[:, order]
                 if draw >= 0:
-                    alphas.append(self.chain.alpha[order].copy())
-                    blends.append(self.blends[:, order])
+                    alphas.append(self.chain.alpha[order])
+                    blends.append(latest[:, order])
         return np.array(alphas), np.array(blends)
 
 
