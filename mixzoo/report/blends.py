@@ -30,8 +30,8 @@ def blends_section(estimator: Any, table: Table, intervals: pd.DataFrame | None)
     alpha = ", ".join(f"{value:.2g}" for value in estimator.alpha_)
     summary = (
         f"Alpha is {alpha}: far below 1 most rows are nearly pure, and above 1 all are mixed. Each share has a "
-        f"{INTERVAL_LEVEL:.0%} credible interval from a Gibbs sampler, on average {np.mean(upper - lower):.2f} wide. The "
-        "intervals take the model for granted. These are the most mixed rows."
+        f"{INTERVAL_LEVEL:.0%} credible interval from a Gibbs sampler, on average "
+        f"{np.mean(upper - lower):.2f} wide. The intervals take the model for granted. These are the most mixed rows."
     )
     mixed = np.argsort(shares.max(1), kind="stable")[:MOST_ROWS_LISTED]
     listed = pd.DataFrame(

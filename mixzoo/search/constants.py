@@ -18,10 +18,10 @@ ALPHA_CELLS, ALPHA_ROWS = 100_000, (200, 1000)
 # It has one chain, so it starts from the best of more k-means runs.
 ALPHA_KMEANS_TRIES = 10
 # It visits about this many cells in all, in no fewer and no more than these sweeps, and keeps this many draws.
-ALPHA_WORK, ALPHA_SWEEPS, ALPHA_DRAWS = 10_000_000, (150, 900), 50
+ALPHA_WORK, ALPHA_SWEEPS, ALPHA_DRAWS = 10_000_000, (150, 1500), 50
 # The quantile of the draws that is taken. Variational blends are too sure of themselves, so they suffer far more
 # from too small an alpha than from too large a one.
-ALPHA_QUANTILE = 0.75
+ALPHA_QUANTILE = 0.65
 # The same for the intervals of blends. One chain holds at most this many unlabelled rows.
 INTERVAL_WORK, INTERVAL_SWEEPS, INTERVAL_DRAWS, INTERVAL_ROWS = 100_000_000, (300, 3000), 200, 2000
 # Where an alpha that maximises the bound starts, by turns. Tall tables tend to do better from one, and wide

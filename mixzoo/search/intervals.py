@@ -3,7 +3,7 @@
 A variational blend counts every cell as a sure witness of its process, so its own interval is far too narrow.
 """
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 
@@ -26,21 +26,19 @@ def membership_intervals(
     """The lower and upper ends, each of shape (rows, clusters). They always hold the variational answer.
 
     The rows of the fit have shaped the processes, so those are sampled with them, and so is an alpha that was not
-    given. For new rows, and in a table so tall that they are well known, the fit's are held.
+    given. For new rows the fit's are held.
     """
     family, rng, ownership = result.family, np.random.default_rng(result.seed), result.clustering.ownership
     are_fitted = _are_fitted(result, rows)
     blends = result.clustering.membership @ ownership.T if are_fitted else _new_blends(result, rows)
-    moves, n_sweeps, parts = ROWS_ALONE, INTERVAL_SWEEPS[0], list(_parts(rows))
-    if are_fitted and len(rows) <= INTERVAL_ROWS:
-        moves = Moves(
-            gaussians=True, features=True, alpha=family.learns_concentration or "alpha" in result.chosen
-        )
+    moves, n_sweeps = ROWS_ALONE, INTERVAL_SWEEPS[0]
+    if are_fitted:
+        was_chosen = family.learns_concentration or "alpha" in result.chosen
+        moves = Moves(gaussians=True, features=True, alpha=was_chosen)
         n_sweeps = int(np.clip(INTERVAL_WORK // (len(rows) * rows.n_features), *INTERVAL_SWEEPS))
-        parts = [np.arange(len(rows))]
 
     ends = np.empty((2, *blends.shape))
-    for part in parts:
+    for part in _parts(rows, rng):
         sampler = BlendSampler(rows.take(part), blends[part], family.concentration.numpy(), rng)
         sampler.set_gaussians(*(moment.numpy() for moment in process_moments(result.factors)))
         sampler.advance(ROWS_ALONE, SETTLING_SWEEPS)
@@ -66,10 +64,8 @@ def _new_blends(result: Result[LPDFamily], rows: Rows) -> np.ndarray:
     return mean_proportions(result.family.concentration, counts)[blocks_of(rows)]
 
 
-def _parts(rows: Rows) -> Iterator[np.ndarray]:
-    """The positions of sets of rows that share no blend with each other."""
-    if len(labelled := np.flatnonzero(rows.labels >= 0)):
-        yield labelled
-    alone = np.flatnonzero(rows.labels < 0)
-    for start in range(0, len(alone), INTERVAL_ROWS):
-        yield alone[start : start + INTERVAL_ROWS]
+def _parts(rows: Rows, rng: np.random.Generator) -> list[np.ndarray]:
+    """The positions of random parts of a tall table, each for a chain of its own. The first has all labelled rows."""
+    alone = rng.permutation(np.flatnonzero(rows.labels < 0))
+    first, *others = np.array_split(alone, max(math.ceil(len(alone) / INTERVAL_ROWS), 1))
+    return [np.sort(part) for part in (np.append(first, np.flatnonzero(rows.labels >= 0)), *others)]

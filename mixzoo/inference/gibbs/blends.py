@@ -15,8 +15,8 @@ from mixzoo.models.lpd import blocks_of
 from mixzoo.runtime.progress import counted, task
 
 ALPHA_LIMITS = (0.01, 100.0)
-# The standard deviations of log alpha's common level, and of each process's offset from it.
-LEVEL_SCALE, OFFSET_SCALE = 1.5, 0.5
+# The scales of log alpha's common level, and of each process's offset from it.
+LEVEL_SCALE, OFFSET_SCALE = 1.5, 0.15
 OWN_GAUSSIAN = NormalGamma(center=0.0, cells=0.5, shape=2.0, rate=1.0)
 # The prior of an uninformative feature is its standardised Gaussian, worth this share of the rows. Under a much weaker
 # one noise passes for informative and alpha comes out too large; under a much stronger one faint features are lost.
@@ -86,7 +86,7 @@ class BlendSampler:
 
 
 def matching(reference: np.ndarray, blends: np.ndarray) -> np.ndarray:
-    """The order of the processes of ``blends`` that brings them closest to ``reference``. Both are (rows, processes)."""
+    """The order of the columns of ``blends`` (rows, processes) that brings them closest to ``reference``."""
     return linear_sum_assignment(reference.T @ blends, maximize=True)[1]
 
 

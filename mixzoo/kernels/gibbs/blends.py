@@ -1,8 +1,8 @@
 """Gibbs sampling of LPD's blends and alpha, in a model that lets a feature be the same in all processes.
 
 A feature is informative, with a Gaussian for each process, or it has one Gaussian for all. The share of informative
-features is uniform a priori. Without that choice, the noise in the means of uninformative features would make every
-row look more mixed than it is.
+features is uniform a priori. Without that choice, processes would fit the noise of the uninformative features, and
+every row would look more mixed than it is.
 """
 
 import math
@@ -27,7 +27,8 @@ class NormalGamma(NamedTuple):
 class BlendPrior(NamedTuple):
     own: NormalGamma  # of each process's Gaussian in an informative feature
     shared: NormalGamma  # of the one Gaussian of any other feature
-    # Each log alpha is a common level plus its own offset. Both are Normal about 0.
+    # Each log alpha is a common level, which is Normal, plus an offset. The offsets are jointly Cauchy, so processes
+    # are alike unless the data insist.
     level_scale: float
     offset_scale: float
     least_alpha: float
@@ -183,8 +184,9 @@ def _log_density_of_alpha(alpha: np.ndarray, counts: np.ndarray, prior: BlendPri
     of_none = math.lgamma(total)
     for of_block in counts:
         result += of_none - math.lgamma(total + of_block.sum())
-    shared = prior.level_scale**2 / (prior.offset_scale**2 + len(alpha) * prior.level_scale**2)
-    return result - (log_squares - shared * log_sum**2) / (2 * prior.offset_scale**2)
+    level = log_sum / len(alpha)
+    result -= (level / prior.level_scale) ** 2 / 2
+    return result - len(alpha) / 2 * math.log1p((log_squares - level * log_sum) / prior.offset_scale**2)
 
 
 @kernel
