@@ -160,8 +160,14 @@ def settings(design: Design) -> dict[str, float]:
 def sizes(design: Design) -> dict[str, float]:
     (X, _), _ = simulate(design)
     tried = range(max(design.processes - 2, 1), design.processes + 3)
-    best = select(LPD(random_state=0), X, n_components=tried, progress=False).best
-    return {"selected": best, "right": float(best == design.processes)}
+    found = select(LPD(random_state=0), X, n_components=tried, progress=False)
+    by_bound = select(LPD(random_state=0), X, n_components=tried, criterion="bound", progress=False)
+    return {
+        "selected": found.best,
+        "by cells": float(found.criterion == "cells"),
+        "right": float(found.best == design.processes),
+        "right by bound": float(by_bound.best == design.processes),
+    }
 
 
 def quietly(section: Callable[[Design], dict[str, float]], design: Design) -> dict[str, float]:

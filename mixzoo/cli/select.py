@@ -26,9 +26,9 @@ def select(
     ] = "1:8",
     modelling: Modelling,
     criterion: Annotated[
-        str, Option(help="bound, bic, heldout, or auto for the first that the model has.")
+        str, Option(help="bound, bic, heldout, cells (for lpd), or auto for the one that suits the fits.")
     ] = "auto",
-    folds: Annotated[int, Option(help="Folds for heldout.")] = 5,
+    folds: Annotated[int, Option(help="Folds for heldout and cells.")] = 5,
     jobs: Annotated[int | None, Option(help="Fits that run at once.")] = None,
     reading: Reading,
 ) -> None:

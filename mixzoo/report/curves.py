@@ -12,7 +12,12 @@ from mixzoo.report.style import FAINT, MUTED, colour, prepare
 if TYPE_CHECKING:
     from mixzoo.estimators.functions.selection import Selection
 
-CRITERIA = {"bound": "Evidence lower bound", "bic": "-BIC / 2", "heldout": "Held-out log density of a row"}
+CRITERIA = {
+    "bound": "Evidence lower bound",
+    "bic": "-BIC / 2",
+    "heldout": "Held-out log density of a row",
+    "cells": "Log density of a row's held-out cells",
+}
 MOVE_MARKERS = {"start": "o", "ascend": "P", "grow": "D", "delete": "v", "merge": "s", "split": "^"}
 # Of a longer search only some moves have their number of components written above them.
 MOST_COUNTS_SHOWN = 30

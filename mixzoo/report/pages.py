@@ -50,6 +50,7 @@ _CAPTIONS = {
 _SPREADS = {
     "bound": " Bars are the standard deviation over restarts.",
     "heldout": " Bars are the standard error over rows.",
+    "cells": " Bars are the standard error of the difference from the highest. The smallest size within one is chosen.",
 }
 
 
@@ -110,7 +111,12 @@ def selection_report(
         For LPD, the result of `mixzoo.io.results.intervals` at its default level, to save sampling them again.
     """
     estimator, scores, criterion = selection.estimator, selection.table, CRITERIA[selection.criterion]
-    lead = f"Of {count(len(scores), 'size')} tried, K={selection.best} scores best. "
+    verdict = (
+        "scores best"
+        if scores["score"].idxmax() == selection.best
+        else "is the smallest on a par with the best"
+    )
+    lead = f"Of {count(len(scores), 'size')} tried, K={selection.best} {verdict}. "
     if len(scores) > 1 and selection.best == scores.index.max():
         lead += "That is the largest tried, so a larger one may score better. "
     shown = scores.rename_axis("components").reset_index().astype({"components": str})

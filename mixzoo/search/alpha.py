@@ -12,7 +12,7 @@ from torch import Tensor
 from mixzoo.data.rows import Rows
 from mixzoo.distributions.concentration import CONCENTRATION_RANGE
 from mixzoo.distributions.doubles import tensor
-from mixzoo.inference.gibbs.blends import ALPHA_LIMITS, BlendSampler, Moves, matching
+from mixzoo.inference.gibbs.blends import ALPHA_LIMITS, EVERYTHING, BlendSampler, matching
 from mixzoo.inference.lpd import LPDFamily
 from mixzoo.search.constants import (
     ALPHA_CELLS,
@@ -42,14 +42,25 @@ class SampledAlpha:
 
 def sample_alpha(rows: Rows, size: int, seed: int) -> SampledAlpha:
     rng = np.random.default_rng(seed).spawn(1)[0]
-    sample = subsample(rows, rng, int(np.clip(ALPHA_CELLS // rows.n_features, *ALPHA_ROWS)))
-    start = kmeans_start(sample, size, rng, tries=ALPHA_KMEANS_TRIES)(sample).numpy()
-    n_sweeps = int(np.clip(ALPHA_WORK // (len(sample) * rows.n_features), *ALPHA_SWEEPS))
-    sampler = BlendSampler(sample, start, np.ones(size), rng)
-    alphas, blends = sampler.draws(Moves(gaussians=True, features=True, alpha=True), n_sweeps, ALPHA_DRAWS)
+    sample = affordable_rows(rows, rng)
+    sampler = fresh_sampler(sample, size, rng)
+    alphas, blends = sampler.draws(EVERYTHING, sweeps_for(sample), ALPHA_DRAWS)
     return SampledAlpha(
         np.quantile(alphas, ALPHA_QUANTILE, axis=0), sample, blends.mean(0)[sampler.chain.block]
     )
+
+
+def affordable_rows(rows: Rows, rng: np.random.Generator) -> Rows:
+    return subsample(rows, rng, int(np.clip(ALPHA_CELLS // rows.n_features, *ALPHA_ROWS)))
+
+
+def sweeps_for(rows: Rows) -> int:
+    return int(np.clip(ALPHA_WORK // (len(rows) * rows.n_features), *ALPHA_SWEEPS))
+
+
+def fresh_sampler(rows: Rows, size: int, rng: np.random.Generator) -> BlendSampler:
+    start = kmeans_start(rows, size, rng, tries=ALPHA_KMEANS_TRIES)(rows).numpy()
+    return BlendSampler(rows, start, np.ones(size), rng)
 
 
 def alpha_at_limit(family: LPDFamily) -> str | None:

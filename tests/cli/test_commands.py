@@ -81,6 +81,54 @@ def test_without_out_every_model_prints_assignments(run, samples, model):
     assert (status, len(assigned), set(assigned["cluster"])) == (0, 60, {"x", "y", "z"})
 
 
+def test_lpd_writes_intervals_around_its_assignments_unless_the_table_is_huge(
+    run, samples, tmp_path, monkeypatch
+):
+    command = [
+        "fit",
+        samples,
+        "--labels",
+        "kind",
+        "--model",
+        "lpd",
+        "--method",
+        "vb",
+        "--set",
+        "n_init=1",
+        "--out",
+    ]
+    assert run(*command, tmp_path / "small")[0] == 0
+    assigned, intervals = (
+        pd.read_csv(tmp_path / "small" / name) for name in ("assignments.csv", "intervals.csv")
+    )
+    assert intervals["id"].equals(assigned["id"])
+    for name in "xyz":
+        assert (
+            assigned[f"membership_{name}"]
+            .between(intervals[f"lower_{name}"], intervals[f"upper_{name}"])
+            .all()
+        )
+    width = (intervals.filter(like="upper").to_numpy() - intervals.filter(like="lower").to_numpy()).mean()
+    assert width < 0.3
+    assert f"on average {width:.2f} wide" in (tmp_path / "small" / "report.html").read_text("utf-8")
+
+    monkeypatch.setattr("mixzoo.io.results.MOST_CELLS_UNASKED", 100)
+    assert run(*command, tmp_path / "huge")[0] == 0
+    assert "intervals.csv" not in contents(tmp_path / "huge")
+    assert "Intervals were not sampled" in (tmp_path / "huge" / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_compare_reaches_a_verdict_on_iris_with_a_converged_sampler(run, tmp_path):
+    status, out, _ = run(
+        "compare", "iris", "--model", "lpd", "-k", 3, "--methods", "cavi,svi,gibbs", "--out", tmp_path
+    )
+    gibbs = pd.read_csv(tmp_path / "comparison.csv", index_col="method").loc["gibbs"]
+    assert (status, out.startswith("The derivation holds")) == (0, True)
+    assert gibbs["r_hat"] <= 1.05
+    assert gibbs["ess"] >= 100
+
+
 def test_earlier_results_survive_a_refusal_and_a_full_disk(run, samples, tmp_path, monkeypatch):
     folder = tmp_path / "results"
     command = ["fit", samples, "--labels", "kind", "--model", "kmeans", "--out", folder]

@@ -205,7 +205,7 @@ def test_held_out_selection_finds_the_blobs():
 def test_leukemia_subtypes_separate_without_labels():
     X, truth = dataset("leukemia_yeoh")
     scores = [balanced_rand_index(truth, LPD(6, random_state=seed).fit(X).labels_) for seed in range(5)]
-    assert np.mean(scores) >= 0.84
+    assert np.mean(scores) >= 0.9
 
 
 @pytest.mark.parametrize("method", ["marginalized", "vb", "ml"])

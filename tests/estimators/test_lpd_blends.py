@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 import pytest
 from pyro.distributions import Gamma
+from scipy import stats
 
 import mixzoo
 from benchmarks.blends import Design, blend_error, simulate, true_order
-from mixzoo import LPD, GaussianMixture
+from mixzoo import LPD, GaussianMixture, select
 from mixzoo.io import Table, results
 from mixzoo.metrics import balanced_rand_index
 from tests.helpers import blobs, dataset
@@ -104,6 +105,23 @@ def test_an_alpha_at_a_limit_draws_a_warning_unless_it_was_given():
         lpd("vb", alpha=0.01).fit(pure)
 
 
+def test_mixed_rows_are_counted_by_held_out_cells_where_the_bound_finds_too_few():
+    (X, _), _ = simulate(Design(120, 60, 3, 1.2, 1, 1.0, 504))
+    found, by_bound = (
+        select(lpd("vb"), X, n_components=[4, 3, 2], criterion=criterion, progress=False)
+        for criterion in ("auto", "bound")
+    )
+    assert (found.criterion, found.best, found.estimator.n_components, by_bound.best) == ("cells", 3, 3, 2)
+
+
+def test_with_one_process_the_held_out_cells_score_as_under_one_gaussian():
+    X = np.random.default_rng(0).normal(5, 3, (400, 4)).clip(min=3)
+    X[::7, 1] = np.nan
+    found = select(LPD(censored=3.0, random_state=0), X, n_components=[1], criterion="cells", progress=False)
+    expected = np.nansum(np.where(X == 3, stats.norm.logcdf(3, 5, 3), stats.norm.logpdf(X, 5, 3)), 1).mean()
+    assert found.table["score"][1] == pytest.approx(expected, abs=0.03)
+
+
 @pytest.mark.parametrize("alpha", [0.1, 0.7])
 def test_intervals_hold_the_estimate_and_mostly_the_truth(alpha):
     (X, new), (truth, new_truth) = mixed(alpha)
@@ -159,5 +177,7 @@ def test_bad_requests_are_named():
             lpd(alpha=1).fit(X).membership_interval(X, level=level)
     with pytest.raises(ValueError, match="alpha must be one of 'sampled', 'bound'"):
         lpd(alpha="auto").fit(X)
+    with pytest.raises(ValueError, match="GaussianMixture have no cells"):
+        select(GaussianMixture(), X, n_components=[2], criterion="cells", progress=False)
     with pytest.raises(TypeError, match="Only LPD has blends"):
         results.intervals(GaussianMixture(random_state=0).fit(X), Table(X))

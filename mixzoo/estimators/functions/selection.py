@@ -16,10 +16,14 @@ from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator
 from mixzoo.estimators.inputs.arguments import read_labelled_table
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count
+from mixzoo.estimators.lpd import LPD
 from mixzoo.runtime.jobs import in_parallel
 from mixzoo.runtime.progress import counted, show_progress, task
+from mixzoo.runtime.threads import serial_libraries
+from mixzoo.search.constants import MOST_ALPHA_FOR_BOUND
+from mixzoo.search.held_out_cells import score_cells
 
-CRITERIA = ("auto", "bound", "bic", "heldout")
+CRITERIA = ("auto", "bound", "bic", "heldout", "cells")
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,9 @@ class Selection:
     Attributes
     ----------
     table : DataFrame
-        One row for each number of components. ``score`` is what was maximised. ``spread`` is the standard
-        deviation of the bound over restarts, or the standard error of the held-out score over rows.
+        One row for each number of components. A higher ``score`` is better. ``spread`` is the standard
+        deviation of the bound over restarts, or the standard error of the held-out score over rows, or for "cells"
+        that of its difference from the highest.
     criterion : str
     best : int
     estimator : estimator
@@ -67,11 +72,13 @@ def select(
         As for ``fit``.
     n_components : iterable of int, default=range(1, 9)
         The sizes to try.
-    criterion : {"auto", "bound", "bic", "heldout"}, default="auto"
+    criterion : {"auto", "bound", "bic", "heldout", "cells"}, default="auto"
         "bound" is the best ``elbo_`` over restarts, "bic" is -BIC / 2, and "heldout" is the cross-validated
-        log density of a row. "auto" takes the first of these that every fit has.
+        log density of a row. "auto" takes the first of these that every fit has, but for an LPD whose rows turn out
+        mixed. That gets "cells": a row's log density with its cells held out by turns, from the sampler of alpha. The
+        smallest size within a standard error of the highest score is then the best.
     folds : int, default=5
-        For "heldout".
+        For "heldout" and "cells".
     n_jobs : int, optional
         Fits that run at once, through joblib.
     progress : bool, default=True
@@ -97,6 +104,7 @@ def select(
 
     fits = each("Fitting each size", lambda candidate: candidate.fit(X, y), candidates)
     available = {
+        "cells": isinstance(estimator, LPD) and (criterion == "cells" or _has_mixed_rows(fits)),
         "bound": all(fit.elbo_ is not None for fit in fits),
         "bic": all(hasattr(fit, "bic_") for fit in fits),
     }
@@ -112,13 +120,33 @@ def select(
         scores = [(fit.elbo_, fit.restart_objectives_.std()) for fit in fits]
     elif criterion == "bic":
         scores = [(-fit.bic_ / 2, np.nan) for fit in fits]
+    elif criterion == "cells":
+        by_row = np.array(
+            each("Scoring held-out cells", lambda fit: _held_out_cells(fit, X, y, folds, seed), fits)
+        )
+        behind = by_row - by_row[by_row.mean(1).argmax()]
+        scores = list(zip(by_row.mean(1), behind.std(1) / np.sqrt(max(by_row.shape[1] - 1, 1)), strict=True))
     else:
         scores = each("Scoring held-out rows", lambda fit: _held_out(fit, X, y, folds, seed), fits)
     table = pd.DataFrame(scores, pd.Index(sizes, name="n_components"), ["score", "spread"])
     table["clusters"] = [len(np.unique(fit.labels_)) for fit in fits]
     table["converged"] = [fit.converged_ for fit in fits]
-    winner = int(table["score"].to_numpy().argmax())
-    return Selection(table, criterion, sizes[winner], fits[winner])
+    best = sizes[table["score"].to_numpy().argmax()]
+    if criterion == "cells":
+        # A spare process costs next to nothing in this score, so noise alone would often choose one.
+        best = int(table.index[table["score"] + table["spread"] >= table["score"].max()].min())
+    return Selection(table, criterion, best, fits[sizes.index(best)])
+
+
+def _has_mixed_rows(fits: list[Any]) -> bool:
+    totals = [fit.alpha_.sum() for fit in fits if "alpha" in fit.result_.chosen]
+    return bool(totals and np.median(totals) > MOST_ALPHA_FOR_BOUND)
+
+
+def _held_out_cells(fitted: ZooEstimator, X: Any, y: Any, folds: int, seed: int) -> np.ndarray:
+    with serial_libraries():
+        rows = fitted._rows(X, y)  # noqa: SLF001
+        return score_cells(rows, fitted.result_.family.size, folds, seed)
 
 
 def _held_out(fitted: ZooEstimator, X: Any, y: Any, folds: int, seed: int) -> tuple[float, float]:

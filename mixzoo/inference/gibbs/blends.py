@@ -4,11 +4,15 @@ It has priors of its own, whatever those of the fit. They were chosen on simulat
 and the coverage of their intervals.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.special import log_ndtr, logsumexp
 
 from mixzoo.data.rows import Rows
 from mixzoo.distributions.doubles import tensor
+from mixzoo.distributions.expectations import LOG_2PI
 from mixzoo.distributions.truncated import NormalBelow
 from mixzoo.kernels.gibbs.blends import BlendChain, BlendPrior, Moves, NormalGamma, advance_blends
 from mixzoo.models.lpd import blocks_of
@@ -28,6 +32,8 @@ BLUR = 0.5
 SETTLING_SWEEPS = 20
 CENSORED_EM_STEPS = 30
 
+EVERYTHING = Moves(gaussians=True, features=True, alpha=True)
+
 
 class BlendSampler:
     """One chain on rows in memory, which starts near ``blends`` (rows, processes)."""
@@ -40,6 +46,8 @@ class BlendSampler:
         size, block = len(alpha), blocks_of(rows)
         chances = ((1 - BLUR) * blends + BLUR / size).cumsum(1)
         process = (rng.random((*x.shape, 1)) > chances[:, None, :-1]).sum(-1)
+        first_blends = np.zeros((block.max() + 1, size))
+        first_blends[block] = blends
         self.chain = BlendChain(
             x=np.ascontiguousarray(x),
             limit=x.max(0, where=censored, initial=-np.inf),
@@ -48,7 +56,7 @@ class BlendSampler:
             process=np.ascontiguousarray(np.where(observed, process, -1), dtype=np.int32),
             informative=np.ones(rows.n_features, dtype=bool),
             alpha=np.array(alpha, dtype=np.float64),
-            blends=np.empty((block.max() + 1, size)),
+            blends=first_blends,
             mean=np.zeros((size, rows.n_features)),
             precision=np.ones((size, rows.n_features)),
         )
@@ -64,25 +72,39 @@ class BlendSampler:
         self.chain.mean[:] = (mean - self.center) / self.scale
         self.chain.precision[:] = self.scale**2 / variance
 
-    def draws(self, moves: Moves, n_sweeps: int, n_draws: int) -> tuple[np.ndarray, np.ndarray]:
-        """Alpha (draws, processes) and the blends (draws, blocks, processes), after a warm-up of a third of the sweeps.
-
-        Processes can trade places in a chain, so each draw is put in the order that they had before the warm-up.
-        """
+    def steps(self, moves: Moves, n_sweeps: int, n_draws: int) -> Iterator[bool]:
+        """Run the chain, pausing at even steps. It yields False in the first third, and then True ``n_draws`` times."""
         self.advance(moves._replace(features=False, alpha=False), SETTLING_SWEEPS)
-        spacing = max(round(2 / 3 * n_sweeps / n_draws), 1)
-        # The sum of the draws so far, which follows the chain but is not misled by one draw.
+        spacing, n_warmup = max(round(2 / 3 * n_sweeps / n_draws), 1), n_draws // 2
+        with task("Sampling blends", n_warmup + n_draws) as report:
+            for step in counted(range(n_warmup + n_draws), report):
+                self.advance(moves, spacing)
+                yield step >= n_warmup
+
+    def draws(self, moves: Moves, n_sweeps: int, n_draws: int) -> tuple[np.ndarray, np.ndarray]:
+        """Alpha, of shape (draws, processes), and the blends, of shape (draws, blocks, processes).
+
+        Processes can trade places in a chain, so each draw is put in the order of the sum of those before it.
+        """
         latest = self.chain.blends
         reference, alphas, blends = latest.copy(), [], []
-        with task("Sampling blends", n_draws // 2 + n_draws) as report:
-            for draw in counted(range(-(n_draws // 2), n_draws), report):
-                self.advance(moves, spacing)
-                order = matching(reference, latest) if moves.gaussians else np.arange(latest.shape[1])
-                reference += latest[:, order]
-                if draw >= 0:
-                    alphas.append(self.chain.alpha[order])
-                    blends.append(latest[:, order])
+        for is_kept in self.steps(moves, n_sweeps, n_draws):
+            order = matching(reference, latest) if moves.gaussians else np.arange(latest.shape[1])
+            reference += latest[:, order]
+            if is_kept:
+                alphas.append(self.chain.alpha[order])
+                blends.append(latest[:, order])
         return np.array(alphas), np.array(blends)
+
+    def log_densities(self, rows: Rows, cells: np.ndarray) -> np.ndarray:
+        """Of the standardised cells in this mask, under the latest draw. ``rows`` are the chain's, with those cells."""
+        chain, (row, feature) = self.chain, cells.nonzero()
+        mean, scale = (self.center + self.scale * chain.mean).T, (self.scale / np.sqrt(chain.precision)).T
+        z = (rows.x.numpy()[cells][:, None] - mean[feature]) / scale[feature]
+        log_density = -(z**2 + LOG_2PI) / 2 - np.log(scale)[feature]
+        censored = rows.censored.numpy()[cells]
+        log_density[censored] = log_ndtr(z[censored])
+        return logsumexp(log_density, 1, b=chain.blends[chain.block[row]])
 
 
 def matching(reference: np.ndarray, blends: np.ndarray) -> np.ndarray:
