@@ -1,5 +1,6 @@
 """Ying, Li and Campbell (2008), Figure 1: marginalized against mean-field variational Bayes for LPD."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
@@ -18,7 +19,7 @@ from mixzoo.metrics import balanced_rand_index
 from mixzoo.papers.plots import curves, legend_below, panels, panels_by_data
 from mixzoo.papers.protocol import leukemia_subset
 from mixzoo.papers.results import Finding, Plot
-from mixzoo.papers.study import Data, Paper, Record, Study
+from mixzoo.papers.study import Data, Paper, Record, Study, allow_alpha_at_limit
 from mixzoo.report.style import INK, colour
 
 SETS = ("wine", "lung_garber", "leukemia_yeoh")
@@ -187,10 +188,12 @@ def bottom_row(study: Study) -> Iterator[Finding]:
     if not (sets := _sets(study)):
         return
     n_init = len(study.seeds(20))
-    fits = [
-        _lpd(PEAKS[data.name], alpha="bound", n_init=n_init, tol=1e-5, random_state=0).fit(data.X)
-        for data in sets
-    ]
+    with warnings.catch_warnings():
+        allow_alpha_at_limit()
+        fits = [
+            _lpd(PEAKS[data.name], alpha="bound", n_init=n_init, tol=1e-5, random_state=0).fit(data.X)
+            for data in sets
+        ]
     rows = [
         (
             data.name,

@@ -33,8 +33,9 @@ def statuses(report, check):
 
 @pytest.mark.parametrize("y", [None, Y])
 @pytest.mark.parametrize("method", ["vb", "ml", "map", "marginalized"])
+@pytest.mark.filterwarnings("ignore:alpha ended at")
 def test_lpd(method, y):
-    report = check_guide(LPD(2, method, n_init=1), X, y, n_draws=DRAWS)
+    report = check_guide(LPD(2, method, alpha="bound", n_init=1), X, y, n_draws=DRAWS)
     assert report, report
     approximate = {name for name, status in statuses(report, "stationary").items() if status == "approximate"}
     derived = {"vb": {"mean", "precision", "proportions", "process"}, "marginalized": {"mean", "precision"}}

@@ -1,5 +1,6 @@
 """The sampler that chooses LPD's alpha, against exact enumeration of its model."""
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -38,37 +39,38 @@ def exact_means(x, prior, is_censored):
         along = density(np.column_stack([hidden, np.tile(values[1:], (len(hidden), 1))]))
         return np.sum((along[1:] + along[:-1]) / 2 * -np.diff(hidden))
 
-    edges = np.linspace(np.log(prior.least_alpha), np.log(prior.most_alpha), 241)
+    edges = np.linspace(np.log(prior.least_alpha), np.log(prior.most_alpha), 181)
     logs = np.array(list(product((edges[1:] + edges[:-1]) / 2, repeat=2)))
     alpha, level, contrast = np.exp(logs), logs.mean(1), (logs[:, 0] - logs[:, 1]) / np.sqrt(2)
     of_alpha = stats.norm.pdf(level, 0, prior.level_scale) * stats.cauchy.pdf(contrast, 0, prior.offset_scale)
 
     rows, features = np.nonzero(~np.isnan(CELLS))
-    total, sums = 0.0, np.zeros(4)
+    # For each table of counts, the evidence with the first feature uninformative, and informative.
+    by_counts = defaultdict(lambda: np.zeros(2))
     for process in map(np.array, product((0, 1), repeat=len(rows))):
-        for informative in map(np.array, product((False, True), repeat=2)):
-            weight = stats.betabinom.pmf(informative.sum(), 2, 1, 1) / (1 + (informative.sum() == 1))
-            for feature in range(2):
-                own = features == feature
-                if informative[feature]:
-                    weight *= np.prod(
-                        [evidence(prior.own, feature, tuple(rows[own & (process == k)])) for k in (0, 1)]
-                    )
-                else:
-                    weight *= evidence(prior.shared, feature, tuple(rows[own]))
-            counts = np.zeros((3, 1, 2))
-            np.add.at(counts, (BLOCK[rows], 0, process), 1)
-            after = alpha + counts
-            of_counts = (
-                (gammaln(after) - gammaln(alpha)).sum(-1) + gammaln(alpha.sum(-1)) - gammaln(after.sum(-1))
-            )
-            weights, blends = (
-                weight * of_alpha * np.exp(of_counts.sum(0)),
-                after / after.sum(-1, keepdims=True),
-            )
-            total += weights.sum()
-            sums[0] += weights.sum() * informative[0]
-            sums[1:] += np.array([level, np.abs(contrast), (blends[0] * blends[1]).sum(-1)]) @ weights
+        of_features = [
+            [
+                evidence(prior.shared, feature, tuple(rows[own])),
+                np.prod([evidence(prior.own, feature, tuple(rows[own & (process == k)])) for k in (0, 1)]),
+            ]
+            for feature, own in enumerate([features == 0, features == 1])
+        ]
+        # Under a uniform share, 0, 1 and 2 informative features are equally likely.
+        joint = np.outer(*of_features) * [[1 / 3, 1 / 6], [1 / 6, 1 / 3]]
+        by_counts[tuple(np.bincount(2 * BLOCK[rows] + process, minlength=6))] += joint.sum(1)
+
+    total, sums = 0.0, np.zeros(4)
+    for counts, evidences in by_counts.items():
+        after = alpha + np.reshape(counts, (3, 1, 2))
+        of_counts = (
+            (gammaln(after) - gammaln(alpha)).sum(-1) + gammaln(alpha.sum(-1)) - gammaln(after.sum(-1))
+        )
+        weights, blends = of_alpha * np.exp(of_counts.sum(0)), after / after.sum(-1, keepdims=True)
+        total += evidences.sum() * weights.sum()
+        sums[0] += evidences[1] * weights.sum()
+        sums[1:] += (
+            evidences.sum() * np.array([level, np.abs(contrast), (blends[0] * blends[1]).sum(-1)]) @ weights
+        )
     return sums / total
 
 

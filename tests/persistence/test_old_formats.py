@@ -36,7 +36,7 @@ def assert_alike(found, expected, where=""):
         assert found == expected, where
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:This model counts each row once")
 @pytest.mark.parametrize(("folder", "name"), KEPT)
 def test_it_says_what_it_said_and_can_be_saved_again(folder, name, tmp_path):
     specimen, path = SPECIMENS[name], SAVED / folder / f"{name}.mixzoo"

@@ -48,8 +48,9 @@ def test_the_factors_are_the_guides(estimator):
     X = blobs()[0]
     fitted = fit(estimator, X)
     guide = fitted.to_pyro(X)[1]
-    assert fitted.factors_.keys() == guide.factors.keys()
-    assert all(guide.factors[name] is factor for name, factor in fitted.factors_.items())
+    # LPD also lists its sampled alpha, which the guide holds fixed.
+    assert fitted.factors_.keys() - guide.factors.keys() <= {"concentration"}
+    assert all(fitted.factors_[name] is factor for name, factor in guide.factors.items())
 
 
 def test_the_factors_are_on_the_standardised_scale():
