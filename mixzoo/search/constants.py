@@ -22,8 +22,9 @@ ALPHA_WORK, ALPHA_SWEEPS, ALPHA_DRAWS = 10_000_000, (150, 1500), 50
 # The quantile of the draws that is taken. Variational blends are too sure of themselves, so they suffer far more
 # from too small an alpha than from too large a one.
 ALPHA_QUANTILE = 0.65
-# Above this sum of a sampled alpha, rows are too mixed for the bound to choose the number of processes.
-MOST_ALPHA_FOR_BOUND = 0.5
+# Above this sum of alpha, rows count as mixed. The bound is then too loose to choose the number of processes, and the
+# fitted processes are too uncertain to be taken as known.
+MOST_ALPHA_OF_PURE_ROWS = 0.5
 # The effort for the intervals of blends, in the same terms. One chain holds at most this many unlabelled rows.
 INTERVAL_WORK, INTERVAL_SWEEPS, INTERVAL_DRAWS, INTERVAL_ROWS = 100_000_000, (300, 3000), 200, 2000
 # Where an alpha that maximises the bound starts, by turns. Tall tables tend to do better from one, and wide

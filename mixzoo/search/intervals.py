@@ -4,6 +4,7 @@ A variational blend counts every cell as a sure witness of its process, so its o
 """
 
 import math
+import warnings
 
 import numpy as np
 
@@ -12,7 +13,13 @@ from mixzoo.data.scaling import standard_units
 from mixzoo.inference.gibbs.blends import SETTLING_SWEEPS, BlendSampler, Moves
 from mixzoo.inference.lpd import LPDFamily, expected_counts, mean_proportions, process_moments
 from mixzoo.models.lpd import blocks_of
-from mixzoo.search.constants import INTERVAL_DRAWS, INTERVAL_ROWS, INTERVAL_SWEEPS, INTERVAL_WORK
+from mixzoo.search.constants import (
+    INTERVAL_DRAWS,
+    INTERVAL_ROWS,
+    INTERVAL_SWEEPS,
+    INTERVAL_WORK,
+    MOST_ALPHA_OF_PURE_ROWS,
+)
 from mixzoo.search.result import Result
 
 ROWS_ALONE = Moves(gaussians=False, features=False, alpha=False)
@@ -36,6 +43,12 @@ def membership_intervals(
         was_chosen = family.learns_concentration or "alpha" in result.chosen
         moves = Moves(gaussians=True, features=True, alpha=was_chosen)
         n_sweeps = int(np.clip(INTERVAL_WORK // (len(rows) * rows.n_features), *INTERVAL_SWEEPS))
+    elif family.size > 1 and family.concentration.sum() > MOST_ALPHA_OF_PURE_ROWS:
+        warnings.warn(
+            "These are not the rows of the fit, so their intervals take the processes as known. With rows this mixed "
+            "they can be far too narrow. For full intervals, fit these rows together with the others.",
+            stacklevel=3,
+        )
 
     ends = np.empty((2, *blends.shape))
     for part in _parts(rows, rng):

@@ -1,6 +1,7 @@
 """LPD recovers the blends that were simulated from it, and says how sure they are."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pytest
@@ -97,9 +98,10 @@ def test_an_alpha_at_a_limit_draws_a_warning_unless_it_was_given():
         lpd("vb").fit(pure)
     with pytest.warns(UserWarning, match="lower limit of 0.01.*alpha='bound' leans"):
         lpd("vb", alpha="bound").fit(pure)
-    alike = np.random.default_rng(0).permuted(np.tile([[-3.0], [3.0]], (50, 4)), axis=0)
+    # Every pattern of signs is equally common, so no row leans to a process.
+    alike = np.random.default_rng(0).normal(list(product([-3, 3], repeat=3)) * 12, 0.1)
     with pytest.warns(UserWarning, match="upper limit of 10000"):
-        LPD(2, "vb", alpha="bound", censored=False, random_state=0).fit(alike)
+        LPD(2, "vb", alpha="bound", random_state=0).fit(alike)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         lpd("vb", alpha=0.01).fit(pure)
@@ -122,6 +124,7 @@ def test_with_one_process_the_held_out_cells_score_as_under_one_gaussian():
     assert found.table["score"][1] == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:These are not the rows")
 @pytest.mark.parametrize("alpha", [0.1, 0.7])
 def test_intervals_hold_the_estimate_and_mostly_the_truth(alpha):
     (X, new), (truth, new_truth) = mixed(alpha)
@@ -138,7 +141,8 @@ def test_the_fitted_rows_intervals_allow_for_doubt_about_the_processes():
     fit = lpd().fit(X)
     assert coverage(fit, truth, *fit.membership_interval(X)) > 0.85
     # Less one row they count as new, and the fitted processes are taken at their word.
-    assert coverage(fit, truth[1:], *fit.membership_interval(X[1:]), truth) < 0.8
+    with pytest.warns(UserWarning, match="not the rows of the fit.*too narrow"):
+        assert coverage(fit, truth[1:], *fit.membership_interval(X[1:]), truth) < 0.8
 
 
 def test_a_tall_table_is_sampled_in_parts_and_a_class_has_one_interval(monkeypatch):
@@ -154,6 +158,7 @@ def test_a_tall_table_is_sampled_in_parts_and_a_class_has_one_interval(monkeypat
     assert (upper - lower)[y == 0].mean() < (upper - lower)[y < 0].mean() / 2
 
 
+@pytest.mark.filterwarnings("ignore:These are not the rows")
 def test_a_row_without_cells_gets_the_priors_interval():
     (X, _), _ = mixed()
     lower, upper = lpd(alpha=1).fit(X).membership_interval(np.full((20, X.shape[1]), np.nan))

@@ -20,7 +20,7 @@ from mixzoo.estimators.lpd import LPD
 from mixzoo.runtime.jobs import in_parallel
 from mixzoo.runtime.progress import counted, show_progress, task
 from mixzoo.runtime.threads import serial_libraries
-from mixzoo.search.constants import MOST_ALPHA_FOR_BOUND
+from mixzoo.search.constants import MOST_ALPHA_OF_PURE_ROWS
 from mixzoo.search.held_out_cells import score_cells
 
 CRITERIA = ("auto", "bound", "bic", "heldout", "cells")
@@ -140,7 +140,7 @@ def select(
 
 def _has_mixed_rows(fits: list[Any]) -> bool:
     totals = [fit.alpha_.sum() for fit in fits if "alpha" in fit.result_.chosen]
-    return bool(totals and np.median(totals) > MOST_ALPHA_FOR_BOUND)
+    return bool(totals and np.median(totals) > MOST_ALPHA_OF_PURE_ROWS)
 
 
 def _held_out_cells(fitted: ZooEstimator, X: Any, y: Any, folds: int, seed: int) -> np.ndarray:
