@@ -1,6 +1,6 @@
-"""A whole default LPD fit on the leukemia set, beside the release of commit ecd5196. It needs git and MIXZOO_DATA.
+"""A whole default LPD fit on the leukemia set, beside an earlier release. It needs git and MIXZOO_DATA.
 
-python -m benchmarks.released
+python -m benchmarks.released [COMMIT]
 """
 
 import json
@@ -13,19 +13,21 @@ import numpy as np
 
 from benchmarks.timing import HEADER, report
 
-RELEASE, SEEDS = "ecd5196", range(10)
+RELEASE, SEEDS = sys.argv[1] if sys.argv[1:] else "ecd5196", range(10)
 # Fits one seed for each line that it reads.
 WORKER = """
 import json, sys, time, warnings
 from mixzoo import LPD
 from mixzoo.io import load_dataset
+from mixzoo.metrics import balanced_rand_index
 warnings.simplefilter("ignore")
-X = load_dataset("leukemia_yeoh").features.to_numpy()
+table = load_dataset("leukemia_yeoh")
+X = table.features.to_numpy()
 LPD(2).fit(X[:20, :20])
 for seed in sys.stdin:
     began = time.perf_counter()
-    bound = LPD(6, random_state=int(seed)).fit(X).elbo_
-    print(json.dumps([time.perf_counter() - began, bound]), flush=True)
+    found = LPD(6, random_state=int(seed)).fit(X).labels_
+    print(json.dumps([time.perf_counter() - began, balanced_rand_index(table.labels, found)]), flush=True)
 """
 
 
@@ -49,8 +51,7 @@ if __name__ == "__main__":
         with start(clone) as ours, start(Path(folder)) as theirs:
             for worker in (ours, theirs):
                 fit(worker, 0)
-            seconds, bounds = np.array([[fit(ours, seed), fit(theirs, seed)] for seed in SEEDS]).T
-    gains = bounds[0] - bounds[1]
-    note = f"the bound is {gains.mean():+,.0f} nats on average, and higher on {(gains > 0).sum()} of {len(SEEDS)} seeds"
+            seconds, scores = np.array([[fit(ours, seed), fit(theirs, seed)] for seed in SEEDS]).T
+    note = f"balanced Rand index {scores[0].mean():.3f} against {scores[1].mean():.3f}"
     print(HEADER)
     report("a whole default LPD fit, leukemia, K=6", seconds[0].mean(), RELEASE, seconds[1].mean(), note)

@@ -107,6 +107,7 @@ def test_an_alpha_at_a_limit_draws_a_warning_unless_it_was_given():
         lpd("vb", alpha=0.01).fit(pure)
 
 
+@pytest.mark.slow
 def test_mixed_rows_are_counted_by_held_out_cells_where_the_bound_finds_too_few():
     (X, _), _ = simulate(Design(120, 60, 3, 1.2, 1, 1.0, 504))
     found, by_bound = (
@@ -136,6 +137,7 @@ def test_intervals_hold_the_estimate_and_mostly_the_truth(alpha):
     assert 0.45 < coverage(fit, truth, *fit.membership_interval(X, level=0.5)) < 0.85
 
 
+@pytest.mark.slow
 def test_the_fitted_rows_intervals_allow_for_doubt_about_the_processes():
     (X, _), (truth, _) = simulate(Design(100, 250, 3, 2, 0.15, 0.7, 503))
     fit = lpd().fit(X)
