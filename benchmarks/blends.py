@@ -21,6 +21,8 @@ from scipy.stats import beta
 
 from mixzoo import LPD, select
 
+YING_PRIORS = {"precision": Gamma(20.0, 20.0)}
+
 
 class Design(NamedTuple):
     rows: int
@@ -93,12 +95,11 @@ def blend_error(truth: np.ndarray, found: np.ndarray) -> float:
 
 def errors(design: Design) -> dict[str, float]:
     (X, _), (truth, _) = simulate(design)
-    paper_prior = {"precision": Gamma(20.0, 20.0)}
     settings: dict[str, dict[str, Any]] = {
         "default": {},
         "told": {"alpha": design.alpha},
         "bound": {"alpha": "bound"},
-        "paper's prior": {"priors": paper_prior},
+        "paper's prior": {"priors": YING_PRIORS},
     }
     fits = {name: LPD(design.processes, random_state=0, **own).fit(X) for name, own in settings.items()}
     found = {name: blend_error(truth, fit.membership_) for name, fit in fits.items()}
