@@ -271,6 +271,7 @@ def test_a_mistake_gets_one_message(run, arguments, message):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal to a process group")
+@pytest.mark.slow
 def test_ctrl_c_ends_nuts_cleanly():
     command = [
         sys.executable,

@@ -31,6 +31,7 @@ def on_a_terminal(folder, *arguments):
     return shown.decode(), printed.decode()
 
 
+@pytest.mark.slow
 def test_a_terminal_sees_each_step_and_a_pipe_does_not(tmp_path, run):
     pd.DataFrame(blobs(60, 3)[0], columns=list("abc")).to_csv(tmp_path / "rows.csv", index=False)
     shown, _ = on_a_terminal(tmp_path, "fit", "rows.csv", "--model", "gaussian", "--out", "out")

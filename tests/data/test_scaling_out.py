@@ -174,6 +174,7 @@ def test_fits_in_several_threads_agree_and_restore_the_thread_settings(data):
     assert settings() == before
 
 
+@pytest.mark.slow
 def test_restarts_in_other_processes_give_the_same_fit():
     X, y, _ = blobs(60, labelled=0.1)
     for estimator in (MARGINALIZED["marginalized"], ESTIMATORS["bayesian"], ESTIMATORS["sesproc"]):

@@ -53,6 +53,7 @@ def test_svi_reaches_each_mixtures_bound(estimator, pairs):
     assert table.loc["svi", "bound"] == pytest.approx(table.loc["cavi", "bound"], abs=0.5)
 
 
+@pytest.mark.slow
 def test_nuts_runs_on_full_covariances_and_agrees_with_an_exact_posterior():
     X = blobs(60, 2, centers=2, spread=0.3)[0]
     effort = {"chains": 1, "warmup": 150, "draws": 400, "evidence": False, "progress": False}
@@ -94,6 +95,7 @@ def test_methods_that_cannot_run_say_why():
     assert "svi, svi_auto, nuts, gibbs cannot run: the symmetric-KL potential" in result.notes[0]
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_exact_posterior_of_a_known_precision():
     X = np.random.default_rng(0).normal(50, 4, (12, 2))
     lpd = LPD(1, priors={"precision": pyro.distributions.Gamma(1e4, 1e4)}, random_state=0)

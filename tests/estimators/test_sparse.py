@@ -29,6 +29,7 @@ def logged(counts):
 
 
 @pytest.mark.parametrize("emission", ["multinomial", "poisson", "negative_binomial"])
+@pytest.mark.slow
 def test_count_models_give_the_fit_of_the_dense_table(emission):
     settings = {"emission": emission, "init": TYPES, "max_iter": 2, "tol": 0, "weights": "dirichlet"}
     outcome = BayesianMixture(4, **settings).fit_guide(COUNTS.tocsc())

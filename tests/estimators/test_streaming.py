@@ -21,6 +21,7 @@ def streamed(model, X, size, y=None):
     [BayesianMixture(n_repeats=0, random_state=0), LPD(4, n_init=2, random_state=0)],
     ids=["mixture", "LPD"],
 )
+@pytest.mark.slow
 def test_batches_of_sixteen_find_the_clusters(model):
     X, _, truth = blobs(1200, 6, centers=4, spread=1)
     streamed(model, X, 16)

@@ -91,6 +91,7 @@ def test_hidden_clusters_and_their_subspaces_are_found(settings):
     assert (fitted.predict(X) == fitted.labels_).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_no_labels_and_thousands_of_features():
     data = make_subspace_clusters(90, 2000, 3, n_relevant=600, n_hidden=3, spread=0.2, random_state=0)
     assert min(recovery(SeSProC(random_state=0).fit(data.X), data)) > 0.95

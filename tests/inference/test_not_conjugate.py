@@ -142,6 +142,7 @@ def test_a_scale_that_is_not_conjugate_leaves_the_mean_its_closed_form(prior, de
     assert float(fitted.factors["scale"].mean) == pytest.approx(posterior_mean, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_model_that_is_conjugate_only_near_its_prior_is_caught():
     rng = np.random.default_rng(0)
     x = doubles(500 + rng.normal(size=10))

@@ -64,6 +64,7 @@ def fitted():
     }
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically(fitted, tmp_path):
     for name, (estimator, X, _) in fitted.items():
         estimator.save(tmp_path / f"{name}.mixzoo")

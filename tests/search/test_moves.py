@@ -61,6 +61,7 @@ def test_a_split_looks_away_from_the_labelled_rows():
     assert max(found) > 0.95
 
 
+@pytest.mark.slow
 def test_the_bound_chooses_the_strength_of_the_covariance_prior():
     centers = [[0, 0, 0], [30, 0, 0], [0, 30, 0]]
 

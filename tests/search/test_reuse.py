@@ -44,6 +44,7 @@ def test_a_rounded_table_keeps_the_links(potential, change):
     assert bound(guide) == pytest.approx(fitted.objective_history_[-1], abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_evidence_of_a_rounded_table_stays_above_the_bound(linked):
     fitted, X = linked
     exact, rounded = (evidence(fitted, table, method="exact").value for table in (X, X.round(4)))

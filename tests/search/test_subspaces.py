@@ -15,6 +15,7 @@ def fit(seed, n_labelled=3, **settings):
     return len(fitted.weights_), adjusted_rand_score(truth, fitted.labels_)
 
 
+@pytest.mark.slow
 def test_a_cluster_pays_only_for_the_features_in_which_it_differs(monkeypatch):
     assert fit(0) == (5, pytest.approx(1, abs=0.05))
     monkeypatch.setattr(criterion, "_saving", lambda *_: 0.0)
