@@ -21,6 +21,7 @@ from scipy.stats import beta
 
 from mixzoo import LPD, select
 
+DEFAULT_PRIORS = {"precision": Gamma(2.0, 1.0)}
 YING_PRIORS = {"precision": Gamma(20.0, 20.0)}
 
 
@@ -97,8 +98,8 @@ def errors(design: Design) -> dict[str, float]:
     (X, _), (truth, _) = simulate(design)
     settings: dict[str, dict[str, Any]] = {
         "default": {},
-        "told": {"alpha": design.alpha},
-        "bound": {"alpha": "bound"},
+        "told": {"alpha": design.alpha, "priors": DEFAULT_PRIORS},
+        "bound": {"alpha": "bound", "priors": DEFAULT_PRIORS},
         "paper's prior": {"priors": YING_PRIORS},
     }
     fits = {name: LPD(design.processes, random_state=0, **own).fit(X) for name, own in settings.items()}
@@ -142,6 +143,10 @@ def settings(design: Design) -> dict[str, float]:
             model.partial_fit(batch)
         return model.predict_proba(X)
 
+    def told(way: str) -> LPD:
+        priors = None if way in ("ml", "map") else DEFAULT_PRIORS
+        return LPD(design.processes, alpha=design.alpha, priors=priors, random_state=0)
+
     ways: dict[str, Callable[[LPD], np.ndarray]] = {
         "vb": lambda model: model.set_params(method="vb").fit(X).membership_,
         "map": lambda model: model.set_params(method="map").fit(X).membership_,
@@ -153,7 +158,7 @@ def settings(design: Design) -> dict[str, float]:
     }
     return {
         name: blend_error(truth, way(LPD(design.processes, random_state=0)))
-        / blend_error(truth, way(LPD(design.processes, alpha=design.alpha, random_state=0)))
+        / blend_error(truth, way(told(name)))
         for name, way in ways.items()
     }
 

@@ -62,7 +62,8 @@ class LPD(StreamingEstimator):
         ascent. "bound" maximises the bound, as the papers do, which makes rows look pure whatever the truth.
     priors : dict of Pyro distributions, optional
         On "mean", and on "precision" or "scale", for standardised features. The defaults are Normal(0, 1) and
-        a Gamma(2, 1) precision, or Gamma(1, 0.1) for "map". Other families take gradient steps.
+        a Gamma(2, 1) precision; with an alpha that is not sampled, the paper's Gamma(20, 20); and for "map",
+        Gamma(1, 0.1). Other families take gradient steps.
     expansion : {"conditioned", "paper"}, default="conditioned"
         How "marginalized" approximates its E-step. "paper" is equation 11 of Ying et al.; the default
         treats a count of 0 exactly, which matters once alpha is below about 0.3.
@@ -208,7 +209,12 @@ class LPD(StreamingEstimator):
 
     def _priors(self) -> dict[str, Any]:
         priors = check_priors(self.priors, {} if self.method == "ml" else LPDModel.accepted_priors)
-        if self.method in ("ml", "map") or "precision" in priors or "scale" in priors:
+        # Any other alpha keeps the papers' whole model, so that its bound can be checked against theirs.
+        if (
+            self._alpha_rule() != "sampled"
+            or self.method in ("ml", "map")
+            or priors.keys() & {"precision", "scale"}
+        ):
             return priors
         return priors | {"precision": gamma(*PRECISION_PRIOR)}
 

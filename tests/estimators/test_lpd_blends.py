@@ -9,7 +9,7 @@ from pyro.distributions import Gamma
 from scipy import stats
 
 import mixzoo
-from benchmarks.blends import Design, blend_error, simulate, true_order
+from benchmarks.blends import DEFAULT_PRIORS, Design, blend_error, simulate, true_order
 from mixzoo import LPD, GaussianMixture, select
 from mixzoo.io import Table, results
 from mixzoo.metrics import balanced_rand_index
@@ -33,12 +33,13 @@ def coverage(fit, truth, lower, upper, fitted_truth=None):
 @pytest.mark.parametrize("method", ["marginalized", "vb", "ml", "map"])
 def test_blends_are_as_good_as_if_alpha_were_known_and_far_better_than_by_the_bound(method):
     (X, _), (truth, _) = mixed()
-    default, told = lpd(method).fit(X), lpd(method, alpha=0.7).fit(X)
+    priors = None if method in ("ml", "map") else DEFAULT_PRIORS
+    default, told = lpd(method).fit(X), lpd(method, alpha=0.7, priors=priors).fit(X)
     assert 0.35 < default.alpha_.min() <= default.alpha_.max() < 1.4
     assert blend_error(truth, default.membership_) < 1.15 * blend_error(truth, told.membership_)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        by_bound = lpd(method, alpha="bound").fit(X)
+        by_bound = lpd(method, alpha="bound", priors=priors).fit(X)
     assert blend_error(truth, default.membership_) < 0.75 * blend_error(truth, by_bound.membership_)
 
 
