@@ -45,7 +45,7 @@ bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.svi
 	$(BIN)/python -m benchmarks.derived
 	$(BIN)/python -m benchmarks.scale
-	if [ -n "$$MIXZOO_DATA" ]; then $(BIN)/python -m benchmarks.released; fi
+	if [ -n "$$MIXZOO_DATA" ]; then $(BIN)/python -m benchmarks.released 024cfe8; fi
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.blends import YING_PRIORS
 from benchmarks.protocol import datasets, markdown, split
 from mixzoo import LPD, BayesianMixture, SeSProC, compare, evidence
 from mixzoo.testing import bracket_evidence
@@ -18,8 +17,8 @@ FINITE = {"n_components": 3, "weights": "dirichlet", "search": False}
 
 # Each model, and whether it sees the labels.
 MODELS = {
-    "LPD, marginalized": (LPD(3, alpha=0.1, priors=YING_PRIORS), False),
-    "LPD, vb": (LPD(3, "vb", alpha=0.1, priors=YING_PRIORS), False),
+    "LPD, marginalized": (LPD(3, alpha=0.1), False),
+    "LPD, vb": (LPD(3, "vb", alpha=0.1), False),
     "BayesianMixture, defaults": (BayesianMixture(), False),
     "BayesianMixture, tied, Potts": (
         BayesianMixture(covariance_type="tied", supervision="hmrf", potential="potts", **FINITE),
@@ -31,7 +30,7 @@ MODELS = {
 
 # The default's full covariances, and the other families at the same size.
 BRACKETED = {
-    "LPD": (LPD(3, alpha="bound", priors=YING_PRIORS), False),
+    "LPD": (LPD(3, alpha="bound"), False),
     "BayesianMixture, defaults": (BayesianMixture(), False),
     "BayesianMixture, diagonal": (BayesianMixture(covariance_type="diag", **FINITE), True),
     "SeSProC, vb": (SeSProC(3, "vb"), True),

@@ -58,8 +58,8 @@ def growth() -> None:
         BayesianMixture(),
         GaussianMixture(5),
         SeSProC(),
-        LPD(5, "vb", n_init=1),
-        LPD(5, n_init=1),
+        LPD(5, "vb", alpha="bound", n_init=1),
+        LPD(5, alpha="bound", n_init=1),
     ):
         name = repr(estimator)
         estimator.set_params(random_state=0).fit(X[:300])
@@ -94,7 +94,7 @@ def disk(n_rows: int = 20_000_000, block: int = 250_000) -> None:
 
 def batches(n_rows: int = 100_000, size: int = 2000, passes: int = 2) -> None:
     X = overlapping(n_rows, 16, 5)[0]
-    for estimator in (BayesianMixture(random_state=0), LPD(5, "vb", n_init=1, random_state=0)):
+    for estimator in (BayesianMixture(random_state=0), LPD(5, "vb", alpha="bound", n_init=1, random_state=0)):
         streamed, whole = clone(estimator), estimator.fit(X).elbo_
         for start in list(range(0, n_rows, size)) * passes:
             streamed.partial_fit(X[start : start + size], total_rows=n_rows)

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.blends import YING_PRIORS
 from benchmarks.protocol import datasets, split
 from benchmarks.timing import timed
 from mixzoo import LPD, BayesianMixture, GaussianMixture, SeSProC
@@ -27,9 +26,9 @@ SCHEDULES = [Schedule(steps, rate, rate / 50) for steps in (250, 800) for rate i
 ]
 
 MODELS = {
-    "LPD, vb": LPD(3, "vb", alpha="bound", priors=YING_PRIORS, n_init=1),
+    "LPD, vb": LPD(3, "vb", alpha="bound", n_init=1),
     # With tol=0 it starts from k-means alone, and not also from mean field's optimum.
-    "LPD, marginalized": LPD(3, alpha="bound", priors=YING_PRIORS, n_init=1, tol=0, max_iter=200),
+    "LPD, marginalized": LPD(3, alpha="bound", n_init=1, tol=0, max_iter=200),
     "GaussianMixture": GaussianMixture(3),
     "BayesianMixture": BayesianMixture(3, covariance_type="full", search=False),
     "SeSProC, vb": SeSProC(3, "vb"),

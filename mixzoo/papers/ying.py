@@ -4,14 +4,12 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.preprocessing import scale
 
-from mixzoo.distributions.doubles import gamma
 from mixzoo.estimators.lpd import LPD
 from mixzoo.guides.lpd_marginalized import MarginalizedLPD
 from mixzoo.inference.ascent import ascend
@@ -38,11 +36,6 @@ LATER_VERSIONS = (
 )
 
 
-def _lpd(size: int, method: str = "marginalized", **settings: Any) -> LPD:
-    """Under the paper's prior on the precisions."""
-    return LPD(size, method, priors={"precision": gamma(20.0, 20.0)}, **settings)
-
-
 def _sets(study: Study) -> list[Data]:
     sets = []
     for data in study.load(SETS):
@@ -58,7 +51,7 @@ def _sets(study: Study) -> list[Data]:
 
 def _trace_bounds(data: Data, seed: int) -> Iterator[Record]:
     for method in ("marginalized", "vb"):
-        estimator = _lpd(PEAKS[data.name], method, alpha=1.0, n_init=1, max_iter=1, tol=0, random_state=seed)
+        estimator = LPD(PEAKS[data.name], method, alpha=1.0, n_init=1, max_iter=1, tol=0, random_state=seed)
         fit = estimator.fit_guide(data.X, None).fit
         for iteration in MARKS:
             fit = ascend(fit, iteration, 0)
@@ -117,7 +110,7 @@ def _draw_curves(trials: pd.DataFrame, across: str, figure: Figure) -> None:
 
 def _score_size(data: Data, method: str, size: int, seed: int) -> Iterator[Record]:
     floor = 0.0 if data.name == CENSORED else False
-    estimator = _lpd(size, alpha=ALPHAS[method], censored=floor, n_init=1, tol=1e-5, random_state=seed)
+    estimator = LPD(size, alpha=ALPHAS[method], censored=floor, n_init=1, tol=1e-5, random_state=seed)
     fit = estimator.fit_guide(data.X, None).fit
     assert isinstance(fit.guide, MarginalizedLPD)
     yield {
@@ -191,7 +184,7 @@ def bottom_row(study: Study) -> Iterator[Finding]:
     with warnings.catch_warnings():
         allow_alpha_at_limit()
         fits = [
-            _lpd(PEAKS[data.name], alpha="bound", n_init=n_init, tol=1e-5, random_state=0).fit(data.X)
+            LPD(PEAKS[data.name], alpha="bound", n_init=n_init, tol=1e-5, random_state=0).fit(data.X)
             for data in sets
         ]
     rows = [

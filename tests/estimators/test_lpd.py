@@ -17,7 +17,6 @@ from mixzoo.metrics import balanced_rand_index
 from tests.helpers import assert_pyro_agrees, blobs, dataset
 
 METHODS = ["marginalized", "vb", "ml", "map"]
-AS_IN_YING = {"alpha": "bound", "priors": {"precision": dist.Gamma(20.0, 20.0)}}
 
 pytestmark = pytest.mark.filterwarnings("ignore:alpha ended at")
 
@@ -193,7 +192,7 @@ def test_a_fit_leaves_global_state_alone():
 
 def test_selection_on_wine_peaks_at_three_under_the_papers_settings():
     result = select(
-        LPD(random_state=0, **AS_IN_YING), dataset("wine")[0], n_components=range(1, 8), progress=False
+        LPD(random_state=0, alpha="bound"), dataset("wine")[0], n_components=range(1, 8), progress=False
     )
     assert (result.best, result.criterion, result.estimator.n_components) == (3, "bound", 3)
 
@@ -215,8 +214,7 @@ def test_leukemia_subtypes_separate_without_labels():
 
 @pytest.mark.parametrize("method", ["marginalized", "vb", "ml"])
 def test_training_rows_are_freed_from_poor_local_optima(method, monkeypatch):
-    settings = {"alpha": "bound"} if method == "ml" else AS_IN_YING
-    X, lpd = dataset("wine")[0], LPD(3, method, n_init=1, random_state=0, **settings)
+    X, lpd = dataset("wine")[0], LPD(3, method, n_init=1, random_state=0, alpha="bound")
     tightened = clone(lpd).fit(X)
     monkeypatch.setattr("mixzoo.search.lpd.LPD_REINFERENCES", 0)
     before = lpd.fit(X).objective_history_

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
-from pyro.distributions import Gamma
 from sklearn import datasets
 from sklearn.preprocessing import scale
 from sklearn.utils import Bunch
@@ -111,10 +110,7 @@ def test_a_trials_warnings_are_counted_and_its_records_kept():
 def test_ying_on_wine_has_the_tighter_bound_and_the_peak_at_three():
     result = run("ying", "wine", trials=1)
     top, middle, bottom = (finding.table.iloc[0] for finding in result.findings)
-    prior = {"precision": Gamma(20.0, 20.0)}
-    alone = LPD(3, alpha=1.0, priors=prior, n_init=1, max_iter=50, tol=0, random_state=0).fit(
-        scale(dataset("wine")[0])
-    )
+    alone = LPD(3, alpha=1.0, n_init=1, max_iter=50, tol=0, random_state=0).fit(scale(dataset("wine")[0]))
     assert top["marginalized"] == pytest.approx(alone.elbo_)
     assert top["gain"] > 50
     assert (middle["alpha"], middle["our peak"]) == ("learned", 3)
