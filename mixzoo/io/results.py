@@ -87,7 +87,7 @@ def predictions(estimator: Any, table: Table) -> pd.DataFrame:
     table : Table
         New rows, with the features of the fit.
     """
-    membership = estimator.predict_proba(features_for(estimator, table))
+    membership = estimator.predict_proba(_features_for(estimator, table))
     return _assign(table, estimator.classes_, membership.argmax(1), membership)
 
 
@@ -110,7 +110,7 @@ def intervals(estimator: Any, table: Table, *, level: float = INTERVAL_LEVEL) ->
     """
     if not hasattr(estimator, "membership_interval"):
         raise TypeError(f"Only LPD has blends, and intervals for them; got {type(estimator).__name__}.")
-    lower, upper = estimator.membership_interval(features_for(estimator, table), table.labels, level=level)
+    lower, upper = estimator.membership_interval(_features_for(estimator, table), table.labels, level=level)
     columns = {"id": np.arange(1, len(lower) + 1) if table.ids is None else table.ids}
     for cluster, name in enumerate(cluster_names(estimator.classes_, lower.shape[1])):
         columns |= {f"lower_{name}": lower[:, cluster], f"upper_{name}": upper[:, cluster]}
@@ -137,7 +137,7 @@ def _assign(table: Table, classes: np.ndarray, clusters: np.ndarray, membership:
     )
 
 
-def features_for(estimator: Any, table: Table) -> Any:
+def _features_for(estimator: Any, table: Table) -> Any:
     """The table's features, without their names if the fit had none."""
     features = table.features
     if hasattr(estimator, "feature_names_in_"):

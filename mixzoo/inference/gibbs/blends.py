@@ -14,6 +14,7 @@ from mixzoo.data.rows import Rows
 from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.expectations import LOG_2PI
 from mixzoo.distributions.truncated import NormalBelow
+from mixzoo.inference.lpd import BLUR
 from mixzoo.kernels.gibbs.blends import BlendChain, BlendPrior, Moves, NormalGamma, advance_blends
 from mixzoo.models.lpd import blocks_of
 from mixzoo.runtime.progress import counted, task
@@ -26,8 +27,6 @@ OWN_GAUSSIAN = NormalGamma(center=0.0, cells=0.5, shape=2.0, rate=1.0)
 # one noise passes for informative and alpha comes out too large; under a much stronger one faint features are lost.
 SHARED_GAUSSIAN_SHARE = 1 / 6
 
-# The share of the first blends that is spread evenly, so that no row starts stuck in a corner.
-BLUR = 0.5
 # The sweeps in which the processes take shape, before any feature may be dropped and before alpha moves.
 SETTLING_SWEEPS = 20
 CENSORED_EM_STEPS = 30
