@@ -11,10 +11,13 @@ import numpy as np
 
 from mixzoo.kernels.compiler import kernel
 from mixzoo.kernels.gibbs.choice import choose, uniform_index
+from mixzoo.kernels.lanes import WIDTH, fetch, store
 from mixzoo.kernels.simd import exp, maximum
 
 # Up to this many features, a row's cells in two processes are redrawn jointly and exactly. That takes quadratic time.
 MOST_JOINT_CELLS = 32
+# Such rows are taken this many at a time, side by side in the vector registers.
+LANES = 32
 
 
 class LPDProblem(NamedTuple):
@@ -174,65 +177,130 @@ def _swap_pair(
                 process[g] = first + second - process[g]
 
 
+class _Pairs(NamedTuple):
+    """For each of `LANES` rows, along the last axis: two processes, and the row's cells that lie in either."""
+
+    first: np.ndarray
+    second: np.ndarray
+    size: np.ndarray  # the number of those cells
+    taken: np.ndarray  # how many of them the first process has
+    go: (
+        np.ndarray
+    )  # (features, lanes): a cell's relative likelihood in the first process; 0 for any other cell
+    stay: np.ndarray  # the same in the second process; 1 for any other cell
+    ways: np.ndarray  # [m, j + 1] is the likelihood that j of the first m cells go to the first process
+
+
 @kernel
 def _draw_narrow_rows(problem: LPDProblem, state: LPDState, power: float, rng: np.random.Generator) -> None:
-    """Draw each row's cells in two processes from their joint conditional: how many each takes, and then which.
-
-    It is one function, since on a row this short a call with arrays costs as much as the work.
-    """
-    n_processes, n_features = state.mean.shape
-    x, block, alpha, mean, process, counts = (
-        problem.x,
-        problem.block,
-        problem.alpha,
-        state.mean,
-        state.process,
-        state.counts,
-    )
+    """Draw each row's cells in two processes from their joint conditional: how many each takes, and then which."""
+    n_rows, n_features = problem.x.shape
     constant, half_precision = power / 2 * np.log(state.precision), power / 2 * state.precision
-    cells, go, stay = np.empty(n_features, np.int64), np.empty(n_features), np.empty(n_features)
-    # ways[m, j + 1] is the likelihood that j of the pair's first m cells go to the first process.
-    ways, chances = np.zeros((n_features + 1, n_features + 2)), np.empty(n_features + 1)
+    whole, cells = np.zeros((4, LANES), np.int64), np.zeros((2, n_features, LANES))
+    ways = np.zeros((n_features + 1, n_features + 2, LANES))
     ways[0, 1] = 1.0
-    for row in range(len(x)):
+    pairs = _Pairs(whole[0], whole[1], whole[2], whole[3], cells[0], cells[1], ways)
+    for start in range(0, n_rows, LANES):
+        x, process = problem.x[start : start + LANES], state.process[start : start + LANES]
+        _choose_pairs(pairs, x, process, state.mean, constant, half_precision, rng)
+        _count_ways(pairs.go, pairs.stay, ways)
+        _draw_how_many(pairs, problem.alpha, problem.block[start : start + LANES], state.counts, rng)
+        _draw_which(pairs, process, rng)
+
+
+@kernel
+def _choose_pairs(
+    pairs: _Pairs,
+    x: np.ndarray,
+    process: np.ndarray,
+    mean: np.ndarray,
+    constant: np.ndarray,
+    half_precision: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    n_processes, n_features = mean.shape
+    first, second, size, taken, go, stay, _ = pairs
+    for lane in range(len(x)):
         # The chance of a pair depends on the row's cells in the two together, which the move does not change.
-        first = process[row, int(rng.random() * n_features)]
-        if first < 0:
-            continue
-        second = first + 1 + int(rng.random() * (n_processes - 1))
-        second -= n_processes * (second >= n_processes)
-
-        size, held = 0, 0
+        first[lane] = process[lane, np.uintp(rng.random() * n_features)]
+        second[lane] = first[lane] + 1 + int(rng.random() * (n_processes - 1))
+        second[lane] -= n_processes * (second[lane] >= n_processes)
+    for lane in range(len(x)):
+        # A row whose chosen cell is missing has no pair.
+        has_pair, first[lane] = first[lane] >= 0, max(first[lane], 0)
+        one, other, in_pair, in_first = np.uint32(first[lane]), np.uint32(second[lane]), 0, 0
         for g in range(n_features):
-            if process[row, g] == first or process[row, g] == second:
-                log_odds = constant[first, g] - half_precision[first, g] * (x[row, g] - mean[first, g]) ** 2
-                log_odds -= (
-                    constant[second, g] - half_precision[second, g] * (x[row, g] - mean[second, g]) ** 2
-                )
-                go[size], stay[size], cells[size] = min(log_odds, 0.0), min(-log_odds, 0.0), g
-                size, held = size + 1, held + (process[row, g] == first)
-        for m in range(size):
-            go[m], stay[m] = exp(go[m]), exp(stay[m])
-        for m in range(size):
-            for j in range(m + 1, -1, -1):
-                ways[m + 1, j + 1] = stay[m] * ways[m, j + 1] + go[m] * ways[m, j]
+            is_first = has_pair & (process[lane, g] == one)
+            is_in = is_first | (has_pair & (process[lane, g] == other))
+            log_odds = constant[one, g] - half_precision[one, g] * (x[lane, g] - mean[one, g]) ** 2
+            log_odds -= constant[other, g] - half_precision[other, g] * (x[lane, g] - mean[other, g]) ** 2
+            go[g, lane], stay[g, lane] = is_in, log_odds
+            in_pair, in_first = in_pair + is_in, in_first + is_first
+        size[lane], taken[lane] = in_pair, in_first
+    _from_log_odds(go.ravel(), stay.ravel())
 
+
+@kernel
+def _from_log_odds(go: np.ndarray, stay: np.ndarray) -> None:
+    """At first ``go`` is 1 for the cells of a pair and 0 for others, and ``stay`` holds the log odds."""
+    for at in range(len(go)):
+        log_odds = go[at] * stay[at]
+        go[at] *= exp(-maximum(-log_odds, 0.0))
+        stay[at] = exp(-maximum(log_odds, 0.0))
+
+
+@kernel
+def _count_ways(go: np.ndarray, stay: np.ndarray, ways: np.ndarray) -> None:
+    for m in range(len(go)):
+        for lane in range(0, LANES, WIDTH):
+            going, staying = fetch(go, m * LANES + lane), fetch(stay, m * LANES + lane)
+            at = m * ways.shape[1] * LANES + lane
+            for j in range(m + 2):
+                both = staying * fetch(ways, at + (j + 1) * LANES) + going * fetch(ways, at + j * LANES)
+                store(ways, at + (ways.shape[1] + j + 1) * LANES, both)
+
+
+@kernel
+def _draw_how_many(
+    pairs: _Pairs, alpha: np.ndarray, block: np.ndarray, counts: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Row after row, since rows with the same label share their counts."""
+    first, second, sizes, taken, _, _, ways = pairs
+    chances = np.empty(len(ways))
+    for lane in range(len(block)):
+        own, size, held = block[lane], sizes[lane], taken[lane]
         # The Dirichlet-multinomial prior of each split follows from the one before.
-        one = alpha[first] + (counts[block[row], first] - held)
-        other = alpha[second] + (counts[block[row], second] - (size - held))
-        prior, total = 1.0, ways[size, 1]
-        chances[0] = total
+        one = alpha[first[lane]] + (counts[own, first[lane]] - held)
+        other = alpha[second[lane]] + (counts[own, second[lane]] - (size - held))
+        prior, total = 1.0, ways[-1, 1, lane]
         for j in range(size):
+            chances[j] = total
             prior *= (one + j) / (other + (size - j - 1))
-            total += prior * ways[size, j + 2]
-            chances[j + 1] = total
-        taken, target = 0, rng.random() * total
-        while taken < size and chances[taken] <= target:
-            taken += 1
-        counts[block[row], first] += taken - held
-        counts[block[row], second] -= taken - held
+            total += prior * ways[-1, j + 2, lane]
+        drawn, target = 0, rng.random() * total
+        for j in range(size):
+            drawn += chances[j] <= target
+        counts[own, first[lane]] += drawn - held
+        counts[own, second[lane]] -= drawn - held
+        taken[lane] = drawn
 
-        for m in range(size - 1, -1, -1):
-            goes = taken > m or (taken > 0 and rng.random() * ways[m + 1, taken + 1] < go[m] * ways[m, taken])
-            process[row, cells[m]] = first if goes else second
-            taken -= goes
+
+@kernel
+def _draw_which(pairs: _Pairs, process: np.ndarray, rng: np.random.Generator) -> None:
+    """One uniform number picks among all of a row's ways. What is left of it after each cell serves the next."""
+    first, second, _, taken, go, stay, ways = pairs
+    target = np.empty(LANES)
+    for lane in range(len(process)):
+        target[lane] = rng.random() * ways[-1, taken[lane] + 1, lane]
+    for m in range(len(go) - 1, -1, -1):
+        for lane in range(len(process)):
+            left = np.uintp(taken[lane])
+            going = go[m, lane] * ways[m, left, lane]
+            # Rounding must not lead into a way that does not exist.
+            goes = (going > 0) & ((target[lane] < going) | (ways[m, left + np.uintp(1), lane] == 0))
+            target[lane] = (target[lane] - going * (1 - goes)) / (
+                go[m, lane] * goes + stay[m, lane] * (1 - goes)
+            )
+            taken[lane] -= goes
+            drawn = second[lane] + goes * (first[lane] - second[lane])
+            process[lane, m] += (go[m, lane] > 0) * (drawn - process[lane, m])
