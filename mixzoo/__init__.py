@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mixzoo.estimators.approximation import Approximation
     from mixzoo.estimators.bayesian_mixture import BayesianMixture
     from mixzoo.estimators.classifier import MixtureClassifier
     from mixzoo.estimators.functions.comparison import compare
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 
 # Imported on first use: torch alone takes seconds to load, and `mixzoo --help` must not wait for it.
 _HOMES: dict[str, str] = {
+    "Approximation": "mixzoo.estimators.approximation",
     "ConstrainedKMeans": "mixzoo.estimators.kmeans",
     "HMRFKMeans": "mixzoo.estimators.kmeans",
     "BayesianMixture": "mixzoo.estimators.bayesian_mixture",
@@ -37,6 +39,7 @@ _HOMES: dict[str, str] = {
 
 __all__ = [
     "LPD",
+    "Approximation",
     "BayesianMixture",
     "ConstrainedKMeans",
     "GaussianMixture",

@@ -5,13 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Context, Option
+from typer import Context, Exit, Option
 
 import mixzoo
 from mixzoo.cli.models import Modelling, Size
 from mixzoo.cli.options import Data, Reading, grouped
 from mixzoo.cli.output import Output
-from mixzoo.cli.terminal import show
+from mixzoo.cli.terminal import show, tell
 from mixzoo.runtime.progress import busy
 
 
@@ -38,11 +38,12 @@ def compare(
     draws: Annotated[int | None, Option(help="Draws of each chain. This fixes the effort.")] = None,
     max_tree_depth: Annotated[int | None, Option(help="The deepest NUTS tree.")] = None,
     time_limit: Annotated[
-        float | None, Option(help="Seconds for each run that is left to converge. By default 60.")
+        float | None, Option(help="Seconds for each method that is left to converge. By default 60.")
     ] = None,
     jobs: Annotated[
         int | None, Option(help="NUTS chains that run at once. By default, one for each core.")
     ] = None,
+    strict: Annotated[bool, Option("--strict", help="Exit with 1 unless the derivation holds.")] = False,
     reading: Reading,
 ) -> None:
     """Hold the closed-form fit against SVI, NUTS and Gibbs sampling on the same model.
@@ -93,3 +94,6 @@ def compare(
                 },
             }
         )
+    if strict and result.outcome != "holds":
+        tell(f"The outcome is {result.outcome!r}, and --strict asks for 'holds'.")
+        raise Exit(1)

@@ -12,6 +12,8 @@ from mixzoo.guides.base import Guide
 from mixzoo.inference.draws import batches, draw_parameters
 from mixzoo.models.base import Model, Variable, has_components
 
+MEMBERSHIP_DRAWS = 200
+
 
 class Aligned(NamedTuple):
     variables: dict[str, Variable]
@@ -45,10 +47,10 @@ def align(model: Model, draws: Parameters, reference: Tensor | None) -> Aligned:
     return Aligned(variables, total / len(order), model.judged(variables))
 
 
-def guide_membership(guide: Guide) -> Tensor:
+def guide_membership(guide: Guide, n_draws: int = MEMBERSHIP_DRAWS) -> Tensor:
     """The clustering that everything else is matched to, shape (rows, components)."""
     model = guide.fitted_model()
-    return align(model, draw_parameters(model, guide, 200), None).membership
+    return align(model, draw_parameters(model, guide, n_draws), None).membership
 
 
 def _reorder(variable: Variable, order: Tensor) -> Variable:

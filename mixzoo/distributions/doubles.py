@@ -1,5 +1,6 @@
 """Building distributions in float64, whatever torch's default dtype."""
 
+from collections.abc import Callable
 from copy import copy
 from operator import is_
 from typing import Any
@@ -30,10 +31,19 @@ def precision_from_scale(prior: TorchDistribution) -> TorchDistribution:
 
 def as_double(prior: Any) -> Any:
     """The same distribution with its tensors in float64. Pyro makes float32 ones from plain numbers."""
+
+    def widen(value: Tensor) -> Tensor:
+        return value.detach().double() if value.dtype in (torch.float32, torch.float16) else value
+
+    return map_tensors(widen, prior)
+
+
+def map_tensors(change: Callable[[Tensor], Tensor], prior: Any) -> Any:
+    """A distribution with every tensor within it changed. It is a copy unless all stay as they are."""
     if isinstance(prior, Tensor):
-        return prior.detach().double() if prior.dtype in (torch.float32, torch.float16) else prior
+        return change(prior)
     if isinstance(prior, list):
-        converted = [as_double(item) for item in prior]
+        converted = [map_tensors(change, item) for item in prior]
         return prior if all(map(is_, converted, prior)) else converted
     if not isinstance(prior, Distribution | Transform):
         return prior
@@ -41,7 +51,7 @@ def as_double(prior: Any) -> Any:
     changed = {
         name: new
         for name, old in vars(prior).items()
-        if name != "_inv" and (new := as_double(old)) is not old
+        if name != "_inv" and (new := map_tensors(change, old)) is not old
     }
     if changed:
         prior = copy(prior)

@@ -51,12 +51,14 @@ def base_support(support: Any) -> constraints.Constraint:
 
 
 def kind_of_support(support: Any) -> str:
-    """One of "real", "positive", "probability", "simplex", "positive definite" and "other"."""
+    """One of "real", "positive", "probability", "simplex", "positive definite", "discrete" and "other"."""
     support = base_support(support)
 
     def is_at(end: str, value: float) -> bool:
         return hasattr(support, end) and bool((torch.as_tensor(getattr(support, end)) == value).all())
 
+    if support.is_discrete:
+        return "discrete"
     if support is POSITIVE_DEFINITE:
         return "positive definite"
     if isinstance(support, type(constraints.simplex)):

@@ -1,27 +1,28 @@
 """`MeanField`: coordinate ascent for a user's own Pyro model."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
 import torch
-from pyro import poutine
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from torch import Tensor
 
-from mixzoo.distributions.arguments import map_parameters
+from mixzoo.diagnostics.checking.findings import NOTABLE
+from mixzoo.diagnostics.comparing.sentences import on_the_starts
 from mixzoo.distributions.joint import Factors, Parameters
+from mixzoo.estimators.inputs.calls import as_dict, check_call, with_arguments
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_count, check_positive
-from mixzoo.inference.derived.guide import DerivedGuide, sample_sites
+from mixzoo.inference.derived.guide import DerivedGuide
 from mixzoo.inference.derived.hand import HandBound, HandUpdate
+from mixzoo.inference.derived.sampling import in_own_precision, sample_sites
 from mixzoo.inference.draws import isolated
 from mixzoo.models.recorded.model import RecordedModel
 from mixzoo.models.recorded.recording import Recording
 from mixzoo.models.recorded.tape import UnsupportedModelError
 from mixzoo.runtime.threads import serial_libraries
-from mixzoo.search.constants import MEAN_FIELD_STARTS
 from mixzoo.search.mean_field import MeanFieldResult, Setup, fit_mean_field, set_up
 
 # Relative to the bound. A smaller fall, or a smaller difference from a hand-written bound, is rounding.
@@ -29,7 +30,7 @@ ROUNDING = 1e-6
 
 
 class NotConjugateWarning(UserWarning):
-    """A site has no closed-form update, so it is fitted numerically and the bound has a Monte Carlo error."""
+    """A site has no closed-form update, so it is fitted numerically."""
 
 
 class MeanField:
@@ -40,10 +41,14 @@ class MeanField:
     Parameters
     ----------
     model : callable
-        A Pyro function without arguments. It is run in float64, whatever its tensors are.
+        A Pyro function. It is run in float64, whatever its tensors are.
     updates : dict, optional
         For some sites, a function that takes ``q`` and returns the site's new factor. ``q`` maps each site's name to
         its current factor, which has the site's full shape and no ``to_event``.
+    args : tuple, optional
+        The model's arguments.
+    kwargs : dict, optional
+        The model's keyword arguments.
     factors : dict, optional
         For some sites, a distribution that sets the factor's family and start.
     bound : callable, optional
@@ -58,59 +63,68 @@ class MeanField:
     not_conjugate : dict
         For each site without a closed-form update, the reason. Such a site is fitted numerically.
     elbo_, elbo_se_ : float
-        The lower bound on the log evidence, and its Monte Carlo standard error, which is 0 if all sites are conjugate.
+        The lower bound on the log evidence, and its standard error, which is 0 if all sites are conjugate.
+    start_bounds_ : ndarray
+        Where the short ascent from each start ended. If few came near the best, there may be a better optimum still.
     objective_history_ : ndarray
-        The bound after each iteration. If a site is not conjugate it is on fixed draws, and may be a little high.
+        The bound after each iteration. Where it needs draws, it is on fixed ones, and may be a little high.
     n_iter_ : int
     converged_ : bool
 
     Raises
     ------
     ValueError
-        If the model branches on a sampled value, subsamples, or has a site that no factor suits.
+        If Pyro refuses the model, or it branches on a sampled value, subsamples, or has a site that no factor suits.
     """
 
     def __init__(
         self,
-        model: Callable[[], object],
+        model: Callable[..., object],
         updates: Mapping[str, HandUpdate] | None = None,
         *,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
         factors: Mapping[str, Any] | None = None,
         bound: HandBound | None = None,
         random_state: Any = None,
     ) -> None:
-        self.model, self.updates, self.bound = model, _as_dict("updates", updates), bound
+        self.model, self.updates, self.bound = model, as_dict("updates", updates), bound
+        self.args, self.kwargs = check_call(args, kwargs)
         for what, function in {
             "bound": bound,
             **{f"updates[{k!r}]": v for k, v in self.updates.items()},
         }.items():
             if not callable(function) and (function is not None or what != "bound"):
                 raise TypeError(f"{what} must be a function of the factors; got {function!r}.")
-        self._given, self.seed = _as_dict("factors", factors), draw_seed(random_state)
+        self._given, self.seed = as_dict("factors", factors), draw_seed(random_state)
         self._result: MeanFieldResult | None = None
-        self._dtypes: dict[str, torch.dtype] | None = None
+        self._sampled: Factors | None = None
         self._setup = self._set_up()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         # A recording is copied and pickled without its function.
         if self._guide.recording.function is None:
-            self._guide.recording.function = self.model
+            self._guide.recording.function = self._function()
+
+    def _function(self) -> Callable[[], object]:
+        return with_arguments(self.model, self.args, self.kwargs)
 
     def _set_up(self) -> Setup:
         with serial_libraries(), isolated(self.seed), torch.no_grad():
-            recorded = RecordedModel(Recording(self.model))
+            recorded = RecordedModel(Recording(self._function()))
             return set_up(recorded, self.updates, self._given, self.bound, self.seed)
 
     def _is_current(self) -> bool:
         """Whether the model still gives what was recorded. Its data may have been replaced since."""
-        recording = self._guide.recording
+        recording = copy(self._guide.recording)
+        recording.function = self._function()
         with isolated(self.seed), torch.no_grad():
             try:
-                recording.check_against_pyro(self._guide.typical_values())
+                recording.check_against_function(self._guide.typical_values())
             except UnsupportedModelError:
                 return False
-        return recording.function is self.model
+        return True
 
     def setup(self) -> Setup:
         """The unfitted guide of the model as it is now. `check_guide` starts from it."""
@@ -130,7 +144,8 @@ class MeanField:
         tol : float, default=1e-10
             Stop once an iteration moves the bound by less than this for each observed value.
         n_init : int, optional
-            Random starts, of which the best is kept. By default 5 if the model has a discrete site, and otherwise 1.
+            Random starts, of which the best is kept. By default 1 if all sites are continuous and conjugate, and
+            otherwise 3 or more, by the kinds of site.
 
         Warns
         -----
@@ -141,22 +156,19 @@ class MeanField:
         """
         check_count("max_iter", max_iter)
         check_positive("tol", tol, or_zero=True)
+        if n_init is not None:
+            check_count("n_init", n_init)
         setup = self.setup()
-        if n_init is None:
-            n_init = MEAN_FIELD_STARTS if setup.guide.model.owners else 1
-        check_count("n_init", n_init)
         with serial_libraries(), isolated(self.seed + 1), torch.no_grad():
             result = fit_mean_field(setup, n_init, max_iter, tol)
             doubts = _doubts(result)
-        self._setup, self._result, self._dtypes = setup, result, None
+        self._setup, self._result, self._sampled = setup, result, None
         for name, reason in result.guide.approximate.items():
             if name not in setup.chosen_by_user:
-                warnings.warn(
-                    f"{name!r} {reason}. It is fitted by {_method(result.guide, name)}, and elbo_ has a Monte Carlo "
-                    f"error of {result.elbo_se:.2g}.",
-                    NotConjugateWarning,
-                    stacklevel=2,
-                )
+                message = f"{name!r} {reason}. It is fitted by {_method(result.guide, name)}"
+                if result.guide.uses_draws(name):
+                    message += f", and elbo_ has a Monte Carlo error of {result.elbo_se:.2g}"
+                warnings.warn(f"{message}.", NotConjugateWarning, stacklevel=2)
         for doubt in doubts:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
         return self
@@ -188,6 +200,10 @@ class MeanField:
         return self._fitted.elbo_se
 
     @property
+    def start_bounds_(self) -> np.ndarray:
+        return np.array(self._fitted.start_bounds)
+
+    @property
     def objective_history_(self) -> np.ndarray:
         return np.array(self._fitted.history)
 
@@ -199,14 +215,14 @@ class MeanField:
     def converged_(self) -> bool:
         return self._fitted.converged
 
-    def __call__(self) -> Parameters:
-        """Sample each latent site, in the model's plates and its precision, and return the values by name."""
-        if self._dtypes is None:
-            self._dtypes = _own_dtypes(self.model, self.seed)
-        factors = self.factors
-        for name, dtype in self._dtypes.items():
-            factors[name] = _in_precision(factors[name], dtype)
-        return sample_sites(self._guide.recording.sites, factors)
+    def __call__(self, *args: Any, **kwargs: Any) -> Parameters:
+        """Sample each latent site, in the model's plates and its precision, and return the values by name.
+
+        Pyro calls a guide with the model's arguments. They change no factor.
+        """
+        if self._sampled is None:
+            self._sampled = in_own_precision(self._guide.recording, self.factors)
+        return sample_sites(self._guide.recording.sites, self._sampled)
 
     def __repr__(self) -> str:
         guide, rows = self._guide, []
@@ -218,24 +234,21 @@ class MeanField:
         lines = [f"  {name:<{widths[0]}}  {factor:<{widths[1]}}  {how}" for name, factor, how in rows]
         state = "not fitted"
         if self._result is not None:
-            error = f" +- {self.elbo_se_:.2g}" if self.elbo_se_ else ""
+            error = f" +- {self.elbo_se_:.2g}" if self.elbo_se_ > 1e-6 else ""
             ending = "" if self.converged_ else ", not converged"
             state = f"bound {self.elbo_:.3f}{error} after {self.n_iter_} iterations{ending}"
+            lines += filter(None, [on_the_starts(self._result.start_bounds)])
         return "\n".join([f"MeanField: {state}", *lines])
-
-
-def _as_dict(argument: str, given: Any) -> dict[str, Any]:
-    if given is not None and not isinstance(given, Mapping):
-        raise TypeError(f"{argument} must be a dict by the sites' names; got {given!r}.")
-    return dict(given or {})
 
 
 def _method(guide: DerivedGuide, name: str) -> str:
     if name in guide.hand_updates:
         return "your update"
+    if name in guide.approximate and name in guide.model.owners:
+        return f"{'Monte Carlo' if guide.uses_draws(name) else 'exact'} steps on one entry at a time"
     if name in guide.approximate:
-        return "Monte Carlo steps on one entry at a time" if name in guide.model.owners else "gradient steps"
-    return "a derived update" if guide.is_exact(name) else "a derived update, from draws of its neighbours"
+        return "gradient steps"
+    return "a derived update" + (", from draws of its neighbours" if guide.uses_draws(name) else "")
 
 
 def _doubts(result: MeanFieldResult) -> list[str]:
@@ -251,32 +264,17 @@ def _doubts(result: MeanFieldResult) -> list[str]:
             doubts.append(
                 f"Your bound is {excess:+.4g} from the true one, which is in elbo_. Run check_guide."
             )
+    if guide.misses_tails(DerivedGuide.bound):
+        doubts.append(
+            "The bound rests on values too far out in a factor's tail to compute, so elbo_ may be too high."
+        )
+    elif not result.history[-1] - result.elbo <= NOTABLE + 4 * result.elbo_se or result.elbo_se > NOTABLE:
+        doubts.append(
+            f"The bound is {result.history[-1]:.2f} on the draws that the factors were fitted to, and {result.elbo:.2f} "
+            f"+- {result.elbo_se:.2g} on fresh ones. So the factors are not at their optimum, and elbo_ is rough."
+        )
     if not result.converged and result.tol > 0:
         doubts.append(
             f"Coordinate ascent has not converged in {result.max_iter} iterations. Raise max_iter or tol."
         )
     return doubts
-
-
-def _own_dtypes(model: Callable[[], object], seed: int) -> dict[str, torch.dtype]:
-    """The sites that the model samples in less than float64 when it runs by itself."""
-    with isolated(seed), poutine.block(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            trace = poutine.trace(model).get_trace()
-        except RuntimeError:
-            # It multiplies float32 draws by float64 matrices, so it runs only on the guide's float64.
-            return {}
-    values: dict[str, Any] = {name: trace.nodes[name]["value"] for name in trace.stochastic_nodes}
-    return {
-        name: value.dtype
-        for name, value in values.items()
-        if value.is_floating_point() and value.itemsize < 8
-    }
-
-
-def _in_precision(factor: Any, dtype: torch.dtype) -> Any:
-    def convert(name: str, value: Tensor, domain: Any) -> Tensor:
-        return value.to(dtype)
-
-    return map_parameters(factor, convert)

@@ -128,6 +128,15 @@ class Guide(ABC, Generic[M, S]):
     def bound(self, stats: S) -> Tensor:
         """Pyro's ELBO for this guide, in closed form and with every constant."""
 
+    def bound_given(self, local: Local) -> Tensor:
+        """The bound with these probabilities of the assignments of all rows. The guide is left as it was."""
+        if not has_rows(self.model):
+            return self.bound(cast(S, Statistics()))
+        twin, stats = self.copy(), self.statistics(self.model.rows, local)
+        twin.after_sweep(stats)
+        twin.before_sweep()
+        return twin.bound(stats)
+
     def estimate_bound(self, stats: S) -> tuple[float, float]:
         """The bound to report, and its Monte Carlo standard error."""
         return float(self.bound(stats)), 0.0

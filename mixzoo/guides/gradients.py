@@ -17,15 +17,28 @@ STEPS = 40
 GRADIENT_STEPS = "takes gradient steps, as its prior is not conjugate"
 
 
+def unit_of(factor: Any, name: str) -> Tensor | float:
+    """What a normal factor's parameter is measured in, so that steps and gradients are the same in any units."""
+    if name == "loc" and hasattr(factor, "scale_tril"):
+        return factor.scale_tril.norm(dim=-1).reshape(factor.loc.shape)
+    if name == "scale_tril" and hasattr(factor, "loc"):
+        # The diagonal is on a log scale already.
+        on_diagonal = torch.eye(factor.scale_tril.shape[-1], dtype=torch.bool)
+        return factor.scale_tril.norm(dim=-1, keepdim=True).where(~on_diagonal, 1.0)
+    return factor.scale if name == "loc" and hasattr(factor, "scale") else 1.0
+
+
 class FreeFactor:
     """One of a guide's factors as an unconstrained vector."""
 
     def __init__(self, guide: Guide, name: str) -> None:
         self.guide, self.name, self.factor = guide, name, guide.factors[name]
+        self.units: dict[str, Tensor | float] = {}
         pieces = []
 
-        def collect(_: str, value: Tensor, domain: Any) -> Tensor:
-            pieces.append(transform_to(domain).inv(value))
+        def collect(parameter: str, value: Tensor, domain: Any) -> Tensor:
+            self.units[parameter] = unit_of(self.factor, parameter)
+            pieces.append(transform_to(domain).inv(value) / self.units[parameter])
             return value
 
         map_parameters(self.factor, collect)
@@ -35,7 +48,10 @@ class FreeFactor:
     def at(self, vector: Tensor) -> TorchDistribution:
         pieces = zip(vector.split([shape.numel() for shape in self.shapes]), self.shapes, strict=True)
         values = (piece.reshape(shape) for piece, shape in pieces)
-        return map_parameters(self.factor, lambda _, value, domain: transform_to(domain)(next(values)))
+        return map_parameters(
+            self.factor,
+            lambda parameter, _, domain: transform_to(domain)(next(values) * self.units[parameter]),
+        )
 
     def evaluate(self, vector: np.ndarray, objective: Callable[[], Tensor]) -> tuple[float, np.ndarray]:
         """The objective with the factor at this vector, and its gradient. The guide is left as it was."""

@@ -1,6 +1,7 @@
 """Marginalized variational Bayes for latent process decomposition (Ying et al. 2008)."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from typing import Self
 
@@ -163,6 +164,11 @@ class MarginalizedLPD(LPDGuide):
     def bound(self, stats: LPDStatistics) -> Tensor:
         """Equation 6."""
         return self.bound_given_assignments(stats) + self.expected_log_assignments(self.weight)
+
+    def bound_given(self, local: Local) -> Tensor:
+        twin = copy(self)
+        twin.stored = (local["process"] * self.model.rows.observed[..., None]).mT
+        return LPDGuide.bound_given(twin, local)
 
     def paper_estimate(self, stats: LPDStatistics) -> Tensor:
         """The free energy as equation 19 approximates it. It can exceed `bound`, and the evidence."""

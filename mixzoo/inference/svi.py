@@ -18,15 +18,12 @@ from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-from mixzoo.data.statistics import Statistics
 from mixzoo.distributions.arguments import map_parameters
 from mixzoo.distributions.point import Point
 from mixzoo.guides.base import Guide, Local, PyroProgram, local_factors
-from mixzoo.guides.lpd_marginalized import MarginalizedLPD
-from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.draws import draw_parameters, weighted_draws
 from mixzoo.inference.unconstrained import LOCATING_DRAWS, Unconstrained
-from mixzoo.models.base import Model, has_rows
+from mixzoo.models.base import Model
 from mixzoo.runtime.progress import task
 
 # The bound is looked at after this many steps.
@@ -115,15 +112,7 @@ class FreeGuide:
     def bound(self) -> float:
         """The guide's closed-form bound at the present parameters. It has no noise, so it shows when SVI stalls."""
         guide, local = self.current()
-        if not has_rows(guide.model):
-            return float(guide.bound(Statistics()))
-        stats = guide.statistics(guide.model.rows, local)
-        if isinstance(guide, MarginalizedLPD):
-            guide.weight[:] = local["process"] * guide.model.rows.observed[..., None]
-        guide.after_sweep(stats)
-        if isinstance(guide, MixtureGuide):
-            guide.before_sweep()
-        return float(guide.bound(stats))
+        return float(guide.bound_given(local))
 
 
 def take_step(svi: SVI, description: str) -> None:
@@ -132,6 +121,7 @@ def take_step(svi: SVI, description: str) -> None:
 
 
 def optimise(svi: SVI, schedule: Schedule, bound: Callable[[], float], description: str) -> Descent:
+    deadline = time.perf_counter() + schedule.seconds if schedule.steps is None else math.inf
     seconds, bounds, rate, step = [0.0], [bound()], schedule.first_rate, 0
     with task(description, schedule.steps) as report:
         while step != schedule.steps:
@@ -140,13 +130,15 @@ def optimise(svi: SVI, schedule: Schedule, bound: Callable[[], float], descripti
                 take_step(svi, description)
                 step += 1
                 report(step)
+                if time.perf_counter() > deadline:
+                    break
             seconds.append(seconds[-1] + time.perf_counter() - began)
             bounds.append(bound())
             if schedule.steps is None:
                 if bounds[-1] < max(bounds[:-1]) + LEAST_GAIN:
                     rate *= schedule.drop
                     _set_rate(svi.optim, rate)
-                if rate < schedule.last_rate or seconds[-1] > schedule.seconds:
+                if rate < schedule.last_rate or time.perf_counter() > deadline:
                     return Descent(seconds, bounds, step, converged=rate < schedule.last_rate)
     return Descent(seconds, bounds, step, converged=None)
 
@@ -172,7 +164,9 @@ def without_reparameterised_draws(guide: Guide) -> list[str]:
     ]
 
 
-def auto_svi(model: Model, start: Guide, schedule: Schedule) -> tuple[Callable[[], Any], Descent]:
+def auto_svi(
+    model: Model, start: Guide, schedule: Schedule, n_watching: int = WATCHING_DRAWS
+) -> tuple[Callable[[], Any], Descent]:
     """Fit `AutoNormal` to the summed model, from the middle of ``start``. Point estimates stay points."""
     space = Unconstrained(model)
     middle = space.constrain(space.locate(draw_parameters(model, start, LOCATING_DRAWS))[0])
@@ -191,7 +185,7 @@ def auto_svi(model: Model, start: Guide, schedule: Schedule) -> tuple[Callable[[
     def bound() -> float:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            return float(weighted_draws(model, model.summed, guide, WATCHING_DRAWS)[1].mean())
+            return float(weighted_draws(model, model.summed, guide, n_watching)[1].mean())
 
     svi = SVI(model.summed, guide, schedule.optimiser(), Trace_ELBO(max_plate_nesting=model.plate_nesting))
     return guide, optimise(svi, schedule, bound, "SVI with an autoguide")

@@ -37,6 +37,7 @@ MEANINGS = {
     "agreement": "The adjusted Rand index between the method's clustering and the closed form's.",
     "mean_error": "The root mean square error of the posterior means, in the reference's standard deviations.",
     "spread_ratio": "The median ratio of posterior standard deviations to the reference's. Below 1 is overconfident.",
+    "worst_spread": "The one of those ratios that is furthest from 1.",
     "r_hat": "The worst R-hat over the global parameters. It should be below 1.05.",
     "ess": "The least effective sample size over the global parameters. It should be above 100.",
     "divergences": "The number of divergent transitions. It should be 0.",

@@ -5,9 +5,9 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +20,16 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
+
+
+class _Background:
+    """What work in the background knows of the thread that started it."""
+
+    caller_is_busy = True
+    is_cancelled = False
+
+
+_background: ContextVar[_Background | None] = ContextVar("background", default=None)
 
 
 @cache
@@ -106,6 +116,10 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
 def map_in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """Like `map`, in order, with few results waiting at any time."""
     workers = _workers.get() or torch.get_num_threads()
+    if background := _background.get():
+        if background.is_cancelled:
+            raise CancelledError
+        workers -= background.caller_is_busy
     if workers == 1 or len(items) == 1:
         yield from map(function, items)
         return
@@ -121,3 +135,28 @@ def map_in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R
     finally:
         for future in waiting:
             future.cancel()
+
+
+@contextmanager
+def on_spare_cores(work: Callable[[], R]) -> Iterator[Callable[[], R]]:
+    """Start work whose `map_in_threads` leaves one core to the caller. Call it inside `serial_libraries`.
+
+    Yields a function that gives the work all the cores, and waits for its result. Without a spare core, the work only
+    starts then.
+    """
+    if (_workers.get() or 1) == 1:
+        yield work
+        return
+    context, background = copy_context(), _Background()
+    context.run(_background.set, background)
+    with ThreadPoolExecutor(1, "mixzoo-background", _start_worker) as executor:
+        future = executor.submit(context.run, work)
+
+        def finish() -> R:
+            background.caller_is_busy = False
+            return future.result()
+
+        try:
+            yield finish
+        finally:
+            background.is_cancelled = True

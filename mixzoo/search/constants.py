@@ -291,8 +291,16 @@ RESUME_TOLERANCE = 0.01
 
 # MeanField
 
-# The starts for a model with discrete sites, whose bound has many optima. Any other model gets one.
+# The starts for a model with discrete sites, whose bound has many optima. Two more hold each kind of indicator.
 MEAN_FIELD_STARTS = 5
+# Where a discrete site's entries depend on each other, no start can be seeded, and fewer find the best optimum.
+MEAN_FIELD_COUPLED_STARTS = 12
+# For a model without discrete sites, if a site is not conjugate. Any other model gets one.
+MEAN_FIELD_NUMERICAL_STARTS = 3
+# The rounds for which a start holds some factors, so that the others can settle.
+MEAN_FIELD_HELD_ROUNDS = 10
+# Before hand updates are checked. They bring the factors to the data's scale, in any units.
+MEAN_FIELD_CHECK_ITERATIONS = 30
 # Each start's trial ascent. Looser than this, a start that is still leaving a saddle point would lose.
 MEAN_FIELD_TRIAL_ITERATIONS, MEAN_FIELD_TRIAL_TOLERANCE = 100, 1e-5
 

@@ -1,23 +1,27 @@
 """Setting up a derived guide, starting it, and keeping the best of several ascents."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from pyro.distributions import TorchDistribution
 
 from mixzoo.data.statistics import Statistics
 from mixzoo.distributions.families.lookup import family_of
 from mixzoo.distributions.joint import Factors
 from mixzoo.inference.ascent import Fit, ascend, best_of
-from mixzoo.inference.derived import discrete
 from mixzoo.inference.derived.analysis import analyse, analyse_site
 from mixzoo.inference.derived.guide import DerivedGuide
 from mixzoo.inference.derived.hand import HandBound, HandUpdate, as_factor
 from mixzoo.models.recorded.model import RecordedModel
 from mixzoo.models.recorded.sites import Site
-from mixzoo.search.constants import MEAN_FIELD_TRIAL_ITERATIONS, MEAN_FIELD_TRIAL_TOLERANCE
+from mixzoo.search.constants import (
+    MEAN_FIELD_CHECK_ITERATIONS,
+    MEAN_FIELD_TRIAL_ITERATIONS,
+    MEAN_FIELD_TRIAL_TOLERANCE,
+)
+from mixzoo.search.mean_field_starts import Start, default_n_starts, random_start, starts
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Setup:
 class MeanFieldResult:
     guide: DerivedGuide
     start: Factors  # of the ascent that won
+    start_bounds: list[float]  # where each start's trial ascent ended
     history: list[float]
     converged: bool
     elbo: float
@@ -70,66 +75,10 @@ def set_up(
 
 
 def _adopt_family(guide: DerivedGuide, site: Site, factor: TorchDistribution) -> None:
-    family = family_of(factor)
-    if not site.is_discrete and (family is None or family != guide.conjugacy[site.name].family):
-        near = guide.model.recording.example
-        guide.conjugacy[site.name] = analyse_site(guide.model, site, near, [family] if family else [])
-    guide.factors[site.name] = factor
-
-
-def random_start(setup: Setup, seeded: bool) -> DerivedGuide:
-    """A guide with its free factors at random typical values, and then its discrete ones at their optimum.
-
-    With ``seeded``, each level of a discrete site is first given one entry, as k-means++ gives each cluster a row.
-    """
-    guide = setup.guide.copy()
-    sites = guide.recording.sites
-    for name, value in guide.recording.typical_values().items():
-        family = family_of(guide.factors[name])
-        if name in setup.given or sites[name].is_discrete:
-            continue
-        if name not in setup.chosen_by_user:
-            guide.factors[name] = guide.factor_around(name, value)
-        elif family is not None:
-            guide.factors[name] = family.around(value)
-    free = [site for site in sites.values() if site.is_discrete and site.name not in setup.given]
-    for site in free:
-        if seeded and not guide.conjugacy[site.name].obstacle:
-            _seed_levels(guide, site, setup.given)
-        guide.factors[site.name] = guide.derived_update(site.name)
-    return guide
-
-
-def _seed_levels(guide: DerivedGuide, site: Site, given: Factors) -> None:
-    """Fit the site's continuous neighbours to one entry for each level, each far from those before it."""
-    assert site.levels is not None
-    n_levels, size, owners = len(site.levels), site.entry_shape.numel(), guide.model.owners[site.name]
-    eligible = torch.ones(size, dtype=torch.float64)
-    if site.mask is not None:
-        eligible = site.mask.expand(site.entry_shape).flatten().double()
-    if eligible.sum() < n_levels:
-        return
-    neighbours = guide.neighbours(site.name) - given.keys()
-    moving = [
-        name for name in guide.order if name in neighbours and not guide.recording.sites[name].is_discrete
-    ]
-    weights, distance = (
-        torch.zeros((n_levels, size), dtype=torch.float64),
-        torch.ones(size, dtype=torch.float64),
-    )
-    for level in range(n_levels):
-        if level:
-            terms = guide.recording.terms_with(site.name)
-            best = discrete.expected_logits(site, terms, guide.rules_around(site.name), owners)[:level].amax(
-                0
-            )
-            distance = (best[eligible > 0].max() - best).nan_to_num(0.0).clamp(0, 1e100) + 1e-12
-        entry = int(torch.multinomial(distance * eligible, 1))
-        weights[level, entry], eligible[entry] = 1.0, 0.0
-        for name in moving:
-            if not guide.conjugacy[name].obstacle or level == n_levels - 1:
-                seeds = {site.name: discrete.level_rule(site, weights, owners)}
-                guide.factors[name] = guide.derived_update(name, seeds)
+    family, found = family_of(factor), guide.conjugacy[site.name]
+    if not site.is_discrete and (family is None or family != found.family):
+        found = analyse_site(guide.model, site, guide.recording.example, [family] if family else [])
+    guide.set_family(site.name, factor, found)
 
 
 def _ascend_from(guide: DerivedGuide, max_iter: int, tol: float) -> tuple[Fit[DerivedGuide], Factors]:
@@ -137,22 +86,39 @@ def _ascend_from(guide: DerivedGuide, max_iter: int, tol: float) -> tuple[Fit[De
     return ascend(Fit(guide, Statistics()), max_iter, tol), start
 
 
-def fit_mean_field(setup: Setup, n_init: int, max_iter: int, tol: float) -> MeanFieldResult:
+def fit_mean_field(setup: Setup, n_init: int | None, max_iter: int, tol: float) -> MeanFieldResult:
     """Give each start a short ascent, and the best one a full one. Call it inside `isolated`."""
-    if n_init == 1:
-        fit, start = _ascend_from(random_start(setup, seeded=True), max_iter, tol)
-    else:
+    n_starts = n_init or default_n_starts(setup.guide, setup.given)
+    short = max_iter, tol
+    if n_starts > 1:
         short = min(max_iter, MEAN_FIELD_TRIAL_ITERATIONS), max(tol, MEAN_FIELD_TRIAL_TOLERANCE)
-        # One start is not seeded, for discrete sites whose levels are nothing like clusters.
-        (trial, start), _ = best_of(
-            _ascend_from(random_start(setup, seeded=attempt != 1), *short) for attempt in range(n_init)
-        )
-        fit = trial if trial.converged and short[1] == tol else ascend(trial, max_iter, tol)
+    (fit, start), bounds = best_of(
+        _ascend_from(random_start(setup.guide, setup.given, each), *short)
+        for each in itertools.islice(starts(setup.guide, setup.given), n_starts)
+    )
+    if not (fit.converged and short[1] == tol):
+        fit = ascend(fit, max_iter, tol)
 
     if (mended := _without_false_conjugacy(setup, fit.guide)) is not None:
         return fit_mean_field(mended, n_init, max_iter, tol)
     elbo, error = fit.guide.estimate_bound()
-    return MeanFieldResult(fit.guide, start, fit.history, fit.converged, elbo, error, max_iter, tol)
+    return MeanFieldResult(fit.guide, start, bounds, fit.history, fit.converged, elbo, error, max_iter, tol)
+
+
+def finished_guide(model: RecordedModel, factors: Factors, seed: int) -> DerivedGuide:
+    """A guide with these factors, one for each site. Call it inside `isolated`."""
+    setup = set_up(model, {}, factors, None, seed)
+    return (_without_false_conjugacy(setup, setup.guide) or setup).guide
+
+
+def near_optimum(setup: Setup) -> DerivedGuide:
+    """The guide after a few rounds of derived updates alone, for checks to start from. Call it inside `isolated`."""
+    guide = random_start(setup.guide, setup.given, Start(seeded=True))
+    guide.hand_updates = {}
+    ascend(Fit(guide, Statistics()), MEAN_FIELD_CHECK_ITERATIONS, MEAN_FIELD_TRIAL_TOLERANCE)
+    guide.hand_updates = setup.guide.hand_updates
+    mended = _without_false_conjugacy(setup, guide)
+    return guide if mended is None else near_optimum(mended)
 
 
 def _without_false_conjugacy(setup: Setup, fitted: DerivedGuide) -> Setup | None:
@@ -160,7 +126,8 @@ def _without_false_conjugacy(setup: Setup, fitted: DerivedGuide) -> Setup | None
     near, guide = fitted.typical_values(), setup.guide.copy()
     for name, found in fitted.conjugacy.items():
         if found.family is not None:
-            guide.conjugacy[name] = analyse_site(
-                fitted.model, fitted.recording.sites[name], near, [found.family]
+            site = fitted.recording.sites[name]
+            guide.set_family(
+                name, guide.factors[name], analyse_site(fitted.model, site, near, [found.family])
             )
     return None if guide.conjugacy == fitted.conjugacy else Setup(guide, setup.given, setup.chosen_by_user)

@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, OneHotCategorical
 
-from mixzoo.diagnostics.checking.findings import FAILED, PASSED, STANDARD_ERRORS, Finding
+from mixzoo.diagnostics.checking.findings import FAILED, PASSED, STANDARD_ERRORS, UNVERIFIED, Finding
 from mixzoo.distributions.arguments import arguments
+from mixzoo.inference.derived.quadrature import as_transformed
 
 CHECK = "derived"
 TOLERANCE = 1e-6
+# A parameter that is known no better than this, for Monte Carlo error, is not verified by agreeing with it.
+ROUGHEST = 0.02
 
 MATRIX_FORMS = ("precision_matrix", "covariance_matrix", "scale_tril")
 
@@ -28,7 +31,7 @@ def parameters_of(factor: Any, matrix_form: str = "covariance_matrix") -> dict[s
     return parameters
 
 
-def _size(name: str, value: Tensor, factor: Any) -> Tensor:
+def size_of(name: str, value: Tensor, factor: Any, tolerance: float = TOLERANCE) -> Tensor:
     """What a difference in the parameter is relative to, where the parameter itself may be near 0."""
     if name == "probs":
         return torch.ones_like(value)
@@ -42,8 +45,23 @@ def _size(name: str, value: Tensor, factor: Any) -> Tensor:
     if name == "loc":
         # A joint factor has no variance to give, and belongs to standardised data.
         has_variance = type(factor).variance is not torch.distributions.Distribution.variance
-        return value.abs() + (factor.variance.sqrt() if has_variance else 1.0)
+        spread = as_transformed(factor)[0].variance.sqrt() if has_variance else 1.0
+        # A location's own size counts only for its rounding: 12 digits, or 6 under float32's wider tolerance.
+        return spread + (1e-12 if tolerance <= TOLERANCE else 2e-6) / tolerance * value.abs()
     return value.abs()
+
+
+def distance(first: Any, second: Any) -> float:
+    """The largest difference between two factors' parameters, each relative to its size."""
+    others = parameters_of(second)
+    return max(
+        float(
+            ((value - others[name]).abs() / (size_of(name, value, first) + 1e-300))
+            .nan_to_num(torch.inf)
+            .max()
+        )
+        for name, value in parameters_of(first).items()
+    )
 
 
 def set_beside(
@@ -60,33 +78,43 @@ def set_beside(
     a discrete site that are not masked.
     """
     estimates = [parameters_of(each, matrix_form) for each in derived]
-    findings, largest = [], 0.0
+    findings, largest, roughest = [], 0.0, 0.0
     for name, given in parameters_of(by_hand, matrix_form).items():
         replicates = torch.stack([each[name] for each in estimates])
         right = replicates.mean(0)
-        error = replicates.std(0) if len(derived) > 1 else torch.zeros_like(right)
-        size = _size(name, right, derived[0])
+        error = replicates.std(0) / len(derived) ** 0.5 if len(derived) > 1 else torch.zeros_like(right)
+        # The error is itself estimated from few replicates, so it gets more room than usual.
+        noise, size = 2 * STANDARD_ERRORS * error, size_of(name, right, derived[0], tolerance) + 1e-300
         difference = (given - right).abs().nan_to_num(torch.inf)
         if counted is not None:
             difference = difference.where(
                 counted.reshape(counted.shape + (1,) * (given.dim() - counted.dim())), 0.0
             )
-        excess = difference / (tolerance * size + STANDARD_ERRORS * error + 1e-300)
-        largest = max(largest, float((difference / (size + 1e-300)).max()))
+        excess = difference / (tolerance * size + noise)
+        largest, roughest = (
+            max(largest, float((difference / size).max())),
+            max(roughest, float((noise / size).max())),
+        )
         if n_wrong := int((excess > 1).sum()):
             at = tuple(map(int, np.unravel_index(int(excess.argmax()), excess.shape)))
             detail = f"`{site}.{name}{list(at) or ''}` is " + _contrast(
-                given.expand_as(right)[at], right[at], error[at]
+                given.expand_as(right)[at], right[at], error[at] if noise[at] > tolerance * size[at] else 0.0
             )
             if at:
                 detail += f" ({n_wrong} of {excess.numel()} entries differ)"
             findings.append(Finding(CHECK, site, FAILED, detail))
-    how = "within Monte Carlo error" if len(derived) > 1 else f"to {largest:.0e}"
-    return findings or [Finding(CHECK, site, PASSED, f"equals the derived update {how}")]
+    if findings:
+        return findings
+    if roughest <= tolerance:
+        return [Finding(CHECK, site, PASSED, f"equals the derived update to {largest:.0e}")]
+    detail = (
+        f"equals the derived update within Monte Carlo error, which is {roughest:.1g} of a parameter's size"
+    )
+    return [Finding(CHECK, site, PASSED if roughest <= ROUGHEST else UNVERIFIED, detail)]
 
 
-def _contrast(given: Tensor, right: Tensor, error: Tensor) -> str:
-    for digits in (4, 7, 10):
+def _contrast(given: Tensor, right: Tensor, error: Tensor | float) -> str:
+    for digits in (4, 7, 10, 13):
         first, second = (float(f"{float(value):.{digits}g}") for value in (given, right))
         if abs(first - second) > 20 * abs(second) * 10.0**-digits:
             break

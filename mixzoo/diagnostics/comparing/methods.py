@@ -2,18 +2,18 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
 
-from mixzoo.diagnostics.alignment import align, guide_membership
-from mixzoo.diagnostics.checking.findings import FAILED
-from mixzoo.diagnostics.checking.hand_updates import check_hand_work
+from mixzoo.diagnostics.alignment import MEMBERSHIP_DRAWS, align, guide_membership
+from mixzoo.diagnostics.checking.findings import Finding
+from mixzoo.diagnostics.checking.guides import check_updates
 from mixzoo.diagnostics.checking.witness import witness_updates
 from mixzoo.diagnostics.comparing.run import Run
 from mixzoo.diagnostics.comparing.samplers import FIXED_DRAWS, Effort, run_gibbs, run_nuts
@@ -26,7 +26,9 @@ from mixzoo.inference.derived.view import with_reportable_model
 from mixzoo.inference.draws import isolated, weighted_draws
 from mixzoo.inference.gibbs.base import GibbsSampler, NoSamplerError
 from mixzoo.inference.gibbs.choose import gibbs_sampler
+from mixzoo.inference.given.drawn import DrawnGuide
 from mixzoo.inference.svi import (
+    WATCHING_DRAWS,
     Descent,
     FreeGuide,
     Schedule,
@@ -35,6 +37,7 @@ from mixzoo.inference.svi import (
     same_family,
     without_reparameterised_draws,
 )
+from mixzoo.inference.sweep import sweep
 from mixzoo.inference.unconstrained import angle_obstacle
 from mixzoo.models.base import Model, has_components
 from mixzoo.models.recorded.model import RecordedModel
@@ -47,6 +50,21 @@ FIRST_RATE_AT_OPTIMUM, LAST_RATE_AT_OPTIMUM = 0.005, 0.0003
 DROP_AT_OPTIMUM = 0.5
 # An autoguide has no assignments' logits, whose slow drift is what the same family has to wait for.
 AUTOGUIDE_DROP = 0.7
+
+# The shares of a method's time for one set of draws from a guide, and for SVI from the closed form's optimum.
+DRAWS_SHARE, CLIMB_SHARE = 0.1, 0.35
+# The draws are timed on this many. A summary has at least twice as many.
+TIMED_DRAWS = 8
+
+
+class Subject(NamedTuple):
+    """What is known of the guide under test, beside its factors."""
+
+    check: Callable[[], list[Finding]] | None = (
+        None  # the user's own work against what is derived from the model
+    )
+    start_bounds: Sequence[float] = ()
+    is_finished: bool = False  # whether it came fitted, so that there is no ascent to time or to race
 
 
 @dataclass
@@ -63,6 +81,7 @@ class Methods:
     schedule: Schedule
     effort: Effort
     seed: int
+    subject: Subject = field(default_factory=Subject)
 
     def __post_init__(self) -> None:
         self.own_guide = self.guide
@@ -75,25 +94,44 @@ class Methods:
         if not has_components(self.guide.model):
             return None
         with isolated(self.seed):
-            return guide_membership(self.guide)
+            return guide_membership(self.guide, min(MEMBERSHIP_DRAWS, self.n_draws))
 
     @cached_property
-    def _sampler(self) -> GibbsSampler | NoSamplerError:
+    def sampler(self) -> GibbsSampler | NoSamplerError:
         try:
             return gibbs_sampler(self.guide)
         except NoSamplerError as reason:
             return reason
 
-    @property
+    @cached_property
+    def _seconds_a_draw(self) -> float:
+        model, began = self.guide.fitted_model(), time.perf_counter()
+        with isolated(self.seed):
+            align(model, weighted_draws(model, model, self.guide, TIMED_DRAWS)[0], None)
+        return (time.perf_counter() - began) / TIMED_DRAWS
+
+    @cached_property
     def n_draws(self) -> int:
-        """With which a variational method is summarised."""
-        return self.effort.chains * (self.effort.draws or FIXED_DRAWS)
+        """With which a variational method is summarised: fewer, if they would take too much of its time."""
+        wanted = self.effort.chains * (self.effort.draws or FIXED_DRAWS)
+        if self.effort.draws is not None:
+            return wanted
+        return min(
+            wanted, max(2 * TIMED_DRAWS, int(DRAWS_SHARE * self.effort.seconds / self._seconds_a_draw))
+        )
+
+    def _seconds_left(self, began: float) -> float:
+        """Of a method's time, without what its last draws will take."""
+        drawing = min(self.n_draws * self._seconds_a_draw, DRAWS_SHARE * self.effort.seconds)
+        return self.effort.seconds - (time.perf_counter() - began) - 2 * drawing
 
     def obstacle(self, method: str) -> str | None:
         """Why the method cannot run on this model, if it cannot."""
         coupled = self.guide.model.coupled
         if method == "gibbs":
-            return str(self._sampler) if isinstance(self._sampler, NoSamplerError) else None
+            return str(self.sampler) if isinstance(self.sampler, NoSamplerError) else None
+        if method == "svi" and isinstance(self.guide, DrawnGuide):
+            return self.guide.obstacle
         if method == "svi":
             return coupled if self.guide.not_a_bound else None
         if method == "svi_auto" and not coupled:
@@ -134,23 +172,24 @@ class Methods:
         with isolated(self.seed):
             run = self._variational(model, model, self.guide)
         pyro_bound = {"pyro_bound": run.figures["bound"], "pyro_bound_se": run.figures["bound_se"]}
-        if self.obstacle("svi") is None:
+        if not (self.guide.not_a_bound and self.guide.model.coupled):
             run.figures |= pyro_bound
-        run.figures |= {"bound": bound, "bound_se": error, "seconds": took}
-        run.curve = [*seconds, took], [*objectives, bound]
+        run.figures |= {"bound": bound, "bound_se": error}
+        if not self.subject.is_finished:
+            run.figures["seconds"], run.curve = took, ([*seconds, took], [*objectives, bound])
         return run
 
     def svi(self) -> Run:
+        began = time.perf_counter()
+        # First the run on which the verdict rests.
+        climb, error, settled = self._climb()
         start = self.restart().guide
         with isolated(self.seed):
-            free = _free(start)
-            descent = optimise(
-                same_family(free, self.schedule), self.schedule, free.bound, "SVI in the same family"
-            )
+            free, schedule = _free(start), replace(self.schedule, seconds=self._seconds_left(began))
+            descent = optimise(same_family(free, schedule), schedule, free.bound, "SVI in the same family")
             model, guide = self._programs(free)
             run = _with_descent(self._variational(model, model, guide), descent)
-        run.figures["climb"], run.figures["climb_se"], settled = self._climb()
-        run.figures["climb_settled"] = float(settled)
+        run.figures |= {"climb": climb, "climb_se": error, "climb_settled": float(settled)}
         return run
 
     def _programs(self, free: FreeGuide) -> tuple[Model, PyroProgram]:
@@ -166,15 +205,16 @@ class Methods:
             continuous = [name for name in sites if name not in self.guide.model.owners]
             return continuous + ([] if can_enumerate(self.guide) else list(self.guide.model.owners))
 
-    def faults(self) -> list[str]:
-        """Where a user's own updates or bound differ from the derived ones."""
+    def check(self, with_gradients: bool) -> list[Finding]:
+        """The updates beside the derived ones where those can be had, and perhaps against the bound's gradient."""
         with isolated(self.seed):
-            if isinstance(self.guide, DerivedGuide):
-                has_hand_work = self.guide.hand_updates or self.guide.hand_bound
-                findings = check_hand_work(self.guide.copy(), 1) if has_hand_work else []
-            else:
-                findings = [] if self.guide is self.own_guide else witness_updates(self.own_guide)[0]
-        return [finding.detail for finding in findings if finding.status == FAILED]
+            if self.subject.check is not None:
+                return self.subject.check()
+            findings = [] if self.guide is self.own_guide else witness_updates(self.own_guide)[0]
+            if with_gradients:
+                guide = self.own_guide.copy()
+                findings += check_updates(guide, sweep(guide, fused=False), 1)
+            return findings
 
     def _climb(self) -> tuple[float, float, bool]:
         """What SVI gains from the closed form's optimum by Pyro's ELBO, its error, and whether SVI had the time."""
@@ -183,6 +223,7 @@ class Methods:
             first_rate=FIRST_RATE_AT_OPTIMUM,
             last_rate=LAST_RATE_AT_OPTIMUM,
             drop=DROP_AT_OPTIMUM,
+            seconds=CLIMB_SHARE * self.effort.seconds,
         )
         with isolated(self.seed):
             free = _free(self.own_guide, least_probability=1e-10)
@@ -200,16 +241,17 @@ class Methods:
         return float(gains.mean()), _standard_error(gains), descent.converged is not False
 
     def svi_auto(self) -> Run:
-        model, start = self.guide.fitted_model(), self.restart().guide
+        began, model, start = time.perf_counter(), self.guide.fitted_model(), self.restart().guide
         with isolated(self.seed):
-            guide, descent = auto_svi(model, start, replace(self.schedule, drop=AUTOGUIDE_DROP))
+            schedule = replace(self.schedule, drop=AUTOGUIDE_DROP, seconds=self._seconds_left(began))
+            guide, descent = auto_svi(model, start, schedule, min(WATCHING_DRAWS, max(2, self.n_draws // 8)))
             return _with_descent(self._variational(model, model.summed, guide), descent)
 
     def nuts(self) -> Run:
         return run_nuts(self.guide, self.reference, self.effort, self.seed)
 
     def gibbs(self) -> Run:
-        return run_gibbs(cast(GibbsSampler, self._sampler), self.reference, self.effort, self.seed)
+        return run_gibbs(cast(GibbsSampler, self.sampler), self.reference, self.effort, self.seed)
 
 
 def _free(start: Guide, **options: float) -> FreeGuide:

@@ -1,6 +1,7 @@
 """What one method leaves behind."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,14 @@ OCCUPIED = 1.0
 MOST_JUDGED = 500
 
 
+class Worst(NamedTuple):
+    """The quantity on which a method is furthest from the reference."""
+
+    name: str
+    value: float
+    is_real: bool  # whether Monte Carlo error cannot explain it
+
+
 @dataclass
 class Run:
     model: Model
@@ -28,17 +37,34 @@ class Run:
     curve: tuple[list[float], list[float]] | None = None  # seconds, and the bound then
     ending: str = ""  # why it stopped, in words that follow its name; empty if the user fixed the effort
     finished: bool = True  # false if its time ran out, or a sampler has not converged
+    worst_spread: Worst | None = None  # a ratio of standard deviations
+    worst_mean: Worst | None = None  # in the reference's standard deviations
+
+
+def _judged(aligned: Aligned, reference: Tensor | None, name: str, values: Tensor) -> Tensor:
+    """Of values in a variable's shape, those of the reference's occupied components, shape (draws, quantities)."""
+    dims = aligned.variables[name].dims
+    if "component" in dims and reference is not None:
+        values = values.movedim(1 + dims.index("component"), -1)[..., reference.sum(0) >= OCCUPIED]
+    return values.reshape(len(values), -1)
 
 
 def global_draws(aligned: Aligned, reference: Tensor | None) -> Tensor:
     """The judged variables of the reference's occupied components, shape (draws, quantities)."""
-    columns = []
+    return torch.cat(
+        [_judged(aligned, reference, name, aligned.variables[name].draws) for name in aligned.judged], 1
+    )
+
+
+def quantity_name(aligned: Aligned, reference: Tensor | None, column: int) -> str:
+    """Of a column of `global_draws`, such as "mean[2, 0]"."""
     for name in aligned.judged:
-        dims, draws = aligned.variables[name]
-        if "component" in dims and reference is not None:
-            draws = draws.movedim(1 + dims.index("component"), -1)[..., reference.sum(0) >= OCCUPIED]
-        columns.append(draws.reshape(len(draws), -1))
-    return torch.cat(columns, 1)
+        shape = aligned.variables[name].draws.shape[1:]
+        positions = _judged(aligned, reference, name, torch.arange(shape.numel()).reshape(1, *shape))[0]
+        if column < len(positions):
+            return f"{name}{[int(at) for at in np.unravel_index(int(positions[column]), shape)] or ''}"
+        column -= len(positions)
+    raise IndexError(column)
 
 
 def varying(draws: Tensor) -> Tensor:

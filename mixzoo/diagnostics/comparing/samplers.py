@@ -86,17 +86,20 @@ def run_nuts(guide: Guide, reference: Tensor | None, effort: Effort, seed: int) 
     chains = NUTSChains(model, guide, effort.chains, warmup, depth, effort.n_jobs, seed)
     size = effort.draws or (FIXED_DRAWS if fixed else FIRST_DRAWS)
     draws, statistics = chains.run(size)
-    pace = (time.perf_counter() - began) / (warmup + size)  # in seconds for a draw of each chain
     run = judge(model, draws, reference)
+    pace = (time.perf_counter() - began) / (
+        warmup + size
+    )  # in seconds for a draw of each chain, judging included
     while not fixed and not meets(run):
         since = time.perf_counter()
         more = min(max(size // 2, FIRST_DRAWS), int((effort.seconds - (since - began)) / pace))
         if more < FIRST_DRAWS // 4:
             break
         later, later_statistics = chains.run(more)
-        size, pace, draws = size + more, (time.perf_counter() - since) / more, _joined(draws, later)
+        size, draws = size + more, _joined(draws, later)
         statistics = {name: np.hstack([statistics[name], later_statistics[name]]) for name in statistics}
         run = judge(model, draws, reference)
+        pace = (time.perf_counter() - since) / more
     run.statistics, run.figures["divergences"] = statistics, statistics["diverging"].sum()
     return _finish(run, effort, meets(run), f"{size:,} draws a chain", time.perf_counter() - began)
 
@@ -122,11 +125,12 @@ def run_gibbs(sampler: GibbsSampler, reference: Tensor | None, effort: Effort, s
     with task(f"Gibbs, {size * thin:,} sweeps a chain", size) as report:
         draws = sampler.run(states, size, thin, rng, report)
     sampling, run = time.perf_counter() - since, judge(model, draws, reference)
+    judging = time.perf_counter() - since - sampling
 
     # Each round doubles the run, and keeps every second draw of it.
     while not effort.is_fixed and not meets(run, GIBBS_R_HAT, GIBBS_ESS):
         since = time.perf_counter()
-        if since - began + sampling > effort.seconds:
+        if since - began + sampling + judging > effort.seconds:
             break
         thin *= 2
         with task(f"Gibbs, {size * thin:,} sweeps a chain", size // 2) as report:

@@ -1,5 +1,7 @@
 """The table that sets the methods side by side, and the notes on it."""
 
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
@@ -13,10 +15,20 @@ from mixzoo.diagnostics.comparing.reference import (
 )
 from mixzoo.diagnostics.comparing.run import Run
 from mixzoo.diagnostics.comparing.samplers import LEAST_ESS, WORST_R_HAT
-from mixzoo.diagnostics.comparing.verdict import give_verdict, race_lead
+from mixzoo.diagnostics.comparing.sentences import (
+    on_speed,
+    on_the_gap,
+    on_the_posterior,
+    on_the_race,
+    on_the_starts,
+    race_lead,
+)
+from mixzoo.diagnostics.comparing.verdict import Verdict, judge_derivation
 from mixzoo.diagnostics.evidence.annealing import NoEstimateError, annealed_evidence, not_below
 from mixzoo.diagnostics.evidence.estimates import Evidence, distrust
+from mixzoo.inference.gibbs.base import KernelSampler
 from mixzoo.models.recorded.model import RecordedModel
+from mixzoo.runtime.threads import on_spare_cores
 
 COLUMNS = [
     "bound",
@@ -29,6 +41,7 @@ COLUMNS = [
     "agreement",
     "mean_error",
     "spread_ratio",
+    "worst_spread",
     "r_hat",
     "ess",
     "divergences",
@@ -44,7 +57,7 @@ class Findings(NamedTuple):
     runs: dict[str, Run]
     evidence: Evidence | None
     reference: str | None
-    verdict: str
+    verdict: Verdict
     notes: list[str]
     doubts: list[str]  # notes that deserve a warning
 
@@ -53,18 +66,14 @@ def compare_methods(runner: Methods, methods: list[str], evidence: bool | int | 
     """Run the methods on the runner's guide and its model. The arguments are as for `mixzoo.compare`."""
     guide = runner.guide
     obstacles = {method: runner.obstacle(method) for method in methods}
-    runs = {method: runner.run(method) for method in methods if obstacles[method] is None}
+    wanted = bool(SAMPLERS.keys() & set(methods)) if evidence is None else evidence
+    possible = [method for method in methods if obstacles[method] is None]
+    runs, estimate, failure = _run_all(runner, possible, False if guide.not_a_bound else wanted)
     reference = best_reference(runs)
     if reference is not None:
         measure_against(runs, reference, runner.reference)
 
-    estimate, notes = None, _notes(runner, runs, obstacles)
-    wanted = bool(SAMPLERS.keys() & set(methods)) if evidence is None else evidence
-    if wanted and not guide.not_a_bound:
-        try:
-            estimate = annealed_evidence(guide, None, None if wanted is True else int(wanted), runner.seed)
-        except NoEstimateError as error:
-            notes.append(str(error))
+    notes = _notes(runner, runs, obstacles) + failure
     if estimate is not None and "cavi" in runs:
         cavi = runs["cavi"].figures
         estimate = not_below(estimate, cavi["bound"] - 4 * cavi["bound_se"])
@@ -88,8 +97,43 @@ def compare_methods(runner: Methods, methods: list[str], evidence: bool | int | 
         )
     if estimate is not None and estimate.doubt:
         doubts.append(distrust(estimate))
-    verdict = give_verdict(guide, runs, estimate, reference, disagreement, runner.faults())
+    verdict = judge_derivation(runner, runs)
+    if "cavi" in runs:
+        sentences = [
+            verdict.text,
+            on_the_starts(runner.subject.start_bounds),
+            "" if runner.subject.is_finished else on_the_race(runs),
+            on_the_gap(guide, runs["cavi"], estimate),
+            on_the_posterior(runs, reference, disagreement),
+            on_speed(runs),
+        ]
+        verdict = verdict._replace(text=" ".join(filter(None, sentences)))
     return Findings(table, runs, estimate, reference, verdict, notes, doubts)
+
+
+def _run_all(
+    runner: Methods, methods: list[str], evidence: bool | int
+) -> tuple[dict[str, Run], Evidence | None, list[str]]:
+    """Each method's run, and the evidence or else a note on why there is none.
+
+    SVI uses one core. So it comes last, and a kernel anneals for the evidence on the others meanwhile.
+    """
+    runs = {method: runner.run(method) for method in methods if not method.startswith("svi")}
+    anneal = partial(
+        annealed_evidence, runner.guide, None, None if evidence is True else int(evidence), runner.seed
+    )
+    in_kernel = (
+        evidence
+        and not isinstance(runner.guide.model, RecordedModel)
+        and isinstance(runner.sampler, KernelSampler)
+    )
+    with on_spare_cores(anneal) if in_kernel else nullcontext(anneal) as finish:
+        runs |= {method: runner.run(method) for method in methods if method not in runs}
+        runs = {method: runs[method] for method in methods}
+        try:
+            return runs, finish() if evidence else None, []
+        except NoEstimateError as error:
+            return runs, None, [str(error)]
 
 
 def _notes(runner: Methods, runs: dict[str, Run], obstacles: dict[str, str | None]) -> list[str]:

@@ -18,7 +18,7 @@ def table_as_text(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _cell(name: str, row: pd.Series) -> str:
-    if name in ("mean_error", "spread_ratio") and row["reference"] == 1:
+    if name in ("mean_error", "spread_ratio", "worst_spread") and row["reference"] == 1:
         return "reference"
     if pd.isna(row[name]):
         return "-"

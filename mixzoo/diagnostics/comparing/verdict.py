@@ -1,141 +1,129 @@
-"""What a comparison comes to, in a few plain sentences."""
+"""Whether a derivation holds, fails or is unverified, and why, in plain sentences."""
 
-from mixzoo.diagnostics.comparing.reference import MOST_DISAGREEMENT
+from typing import NamedTuple
+
+from mixzoo.diagnostics.checking.findings import (
+    APPROXIMATE,
+    FAILED,
+    NOTABLE,
+    STANDARD_ERRORS,
+    UNSEEN,
+    Finding,
+    outcome_of,
+    untested_in,
+)
+from mixzoo.diagnostics.comparing.methods import Methods
 from mixzoo.diagnostics.comparing.run import Run
-from mixzoo.diagnostics.evidence.estimates import Evidence
-from mixzoo.guides.base import Guide
 
-STANDARD_ERRORS = 4
-# In nats. A smaller difference between bounds is within the tolerance of either method.
-NOTABLE = 0.5
-# A ratio of spreads this close to 1 is within the noise of a few hundred draws.
-SAME_SPREAD = 0.05
+# Fewer steps of SVI than this, if the user fixes them, may end before a gain shows.
+LEAST_TESTING_STEPS = 100
+# In nats. Beside a larger error of Pyro's estimate, a missing term of the bound could go unseen.
+ROUGHEST_BOUND = 2.0
 
 
-def race_lead(runs: dict[str, Run]) -> float:
-    """How far svi from the shared start ended above cavi, or 0 if they are level."""
-    svi = runs["svi"].figures
-    lead = svi["bound"] - runs["cavi"].figures["bound"]
-    return lead if abs(lead) > 2 * NOTABLE + STANDARD_ERRORS * svi["bound_se"] else 0.0
+class Verdict(NamedTuple):
+    outcome: str
+    untested: list[str]
+    text: str
 
 
-def give_verdict(
-    guide: Guide,
-    runs: dict[str, Run],
-    estimate: Evidence | None,
-    reference: str | None,
-    disagreement: float | None,
-    faults: list[str],
-) -> str:
-    """``faults`` says where the guide's updates differ from the derived ones."""
+class _Case:
+    """What speaks for the derivation, what against it, and what is open. Each is a clause."""
+
+    def __init__(self) -> None:
+        self.passed: list[str] = []
+        self.failed: list[str] = []
+        self.untested: list[str] = []
+
+
+def judge_derivation(runner: Methods, runs: dict[str, Run]) -> Verdict:
+    case = _Case()
     if "cavi" not in runs:
-        return "The closed form was not among the methods, so there is no verdict on it."
-    sentences = [
-        f"The derivation does not hold: {faults[0]}. Run check_guide."
-        if faults
-        else _on_the_derivation(guide, runs),
-        _on_the_gap(guide, runs["cavi"], estimate),
-        _on_the_posterior(guide, runs, reference, disagreement),
-        _on_speed(runs),
-    ]
-    return " ".join(filter(None, sentences))
+        case.untested.append("the closed form was not among the methods")
+    elif "pyro_bound" not in runs["cavi"].figures:
+        case.untested.append("its objective belongs to no fixed model, so it cannot be checked")
+    else:
+        has_settled = "svi" in runs and bool(runs["svi"].figures["climb_settled"])
+        findings = runner.check(with_gradients=has_settled)
+        failures = [each for each in findings if each.status == FAILED]
+        # A derived update says what is wrong, so it is told first. A gradient only says where.
+        case.failed += [each.detail for each in failures if each.check in ("derived", "optimal")]
+        _weigh_bound(case, runner, runs["cavi"].figures)
+        _weigh_updates(case, runner, runs, findings)
+        case.failed += [f"the update of `{each.factor}` does not reach its optimum" for each in failures]
 
-
-def _on_the_derivation(guide: Guide, runs: dict[str, Run]) -> str:
-    cavi = runs["cavi"].figures
-    if "pyro_bound" not in cavi:
-        return "The derivation cannot be checked, as its objective belongs to no fixed model."
-    excess = cavi["bound"] - cavi["pyro_bound"]
-    # A guide for the training rows has its local factors converged anew, which can gain a little.
-    if not abs(excess) <= STANDARD_ERRORS * (cavi["pyro_bound_se"] + cavi["bound_se"]) + (
-        NOTABLE if excess < 0 else 1e-6 * abs(cavi["bound"])
-    ):
-        return (
-            f"The derivation does not hold: its bound is {excess:+.2f} +- {cavi['pyro_bound_se']:.2f} nats from "
-            "Pyro's ELBO for the same guide. Run check_guide on a few rows to find the term."
+    outcome, name = outcome_of(bool(case.failed), case.untested), "derivation"
+    if runner.subject.is_finished:
+        name = "approximation"
+    if case.failed:
+        text = f"The {name} does not hold: {case.failed[0]}. Run check_guide on a few rows."
+    elif case.untested:
+        text = " ".join(
+            [f"The {name} is unverified: {'; '.join(case.untested)}.", *map(_sentence, case.passed)]
         )
-    if "svi" not in runs:
-        return "The bound agrees with Pyro's ELBO; add svi to the methods to test the updates too."
+    else:
+        text = " ".join([f"The {name} holds.", *map(_sentence, case.passed)])
+    return Verdict(outcome, case.untested, text)
 
-    svi = runs["svi"].figures
+
+def _sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
+
+
+def _weigh_bound(case: _Case, runner: Methods, cavi: dict[str, float]) -> None:
+    excess, error = cavi["bound"] - cavi["pyro_bound"], cavi["pyro_bound_se"] + cavi["bound_se"]
+    # A guide for the training rows has its local factors converged anew, which can gain a little.
+    slack = NOTABLE if excess < 0 else 1e-6 * abs(cavi["bound"]) + UNSEEN / runner.n_draws
+    recording = getattr(runner.guide.model, "recording", None)
+    if not abs(excess) <= STANDARD_ERRORS * error + slack:
+        case.failed.append(
+            f"its bound is {excess:+.2f} +- {cavi['pyro_bound_se']:.2f} nats from Pyro's ELBO for the same guide"
+        )
+    elif recording is not None and recording.unchecked:
+        case.untested.append(recording.unchecked)
+    elif error > ROUGHEST_BOUND:
+        case.untested.append(
+            f"Pyro's ELBO is known only to {error:.1f} nats, which is too rough to test the bound"
+        )
+    else:
+        case.passed.append("its bound agrees with Pyro's ELBO")
+
+
+def _weigh_updates(case: _Case, runner: Methods, runs: dict[str, Run], findings: list[Finding]) -> None:
+    case.untested += untested_in(findings)
+    is_derived = runner.subject.check is not None
+    approximate = [] if is_derived else list(runner.guide.approximate)
+    if is_derived and findings:
+        known = [f"`{each.factor}` {each.detail}" for each in findings if each.status == APPROXIMATE]
+        if not untested_in(findings):
+            subject = "factor is at its optimum" if runner.subject.is_finished else "hand update is right"
+            case.passed.append(f"every {subject}" + (f", except that {' and '.join(known)}" if known else ""))
+    if "svi" not in runs:
+        if not (is_derived and findings):
+            case.untested.append("add svi to the methods to test the updates too")
+        return
+
+    svi, steps = runs["svi"].figures, runner.schedule.steps
     change = f"{svi['climb']:+z.2f} +- {svi['climb_se']:.2f} nats"
     if svi["climb"] > NOTABLE + STANDARD_ERRORS / 2 * svi["climb_se"]:
-        if guide.approximate:
-            cause = f"The updates of {' and '.join(map(repr, guide.approximate))} are approximate, which can cost that."
+        climbs = f"SVI climbs from the closed form's optimum ({change})"
+        if any(each.status == FAILED for each in findings):
+            case.failed.append(f"{climbs}. An update is wrong")
+        elif is_derived and any(each.status == APPROXIMATE for each in findings):
+            case.passed.append(f"{climbs}, as it may from an approximation")
+        elif approximate:
+            case.untested.append(
+                f"{climbs}, which the approximate updates of {' and '.join(map(repr, approximate))} may cost"
+            )
         else:
-            cause = "An update is wrong or the ascent stopped early: lower tol, and run check_guide on a few rows."
-        return f"The bound agrees with Pyro's ELBO, but SVI climbs from the closed form's optimum ({change}). {cause}"
-    if not svi["climb_settled"] or svi["climb"] < -2 * NOTABLE - STANDARD_ERRORS * svi["climb_se"]:
-        return (
-            f"The bound agrees with Pyro's ELBO. SVI from its optimum did not settle ({change}), "
-            "so the updates are untested."
-        )
-
-    sentence = (
-        "The derivation holds: its bound agrees with Pyro's ELBO, "
-        f"and SVI started at its optimum stays there ({change})."
-    )
-    if lead := race_lead(runs):
-        side = "higher" if lead > 0 else "lower"
-        where = (
-            "at another optimum"
-            if runs["svi"].ending.startswith("converged")
-            else "at another optimum or on its way"
-        )
-        sentence += f" From the shared start SVI ends {abs(lead):.1f} nats {side}, {where}."
-    return sentence
-
-
-def _on_the_gap(guide: Guide, cavi: Run, estimate: Evidence | None) -> str:
-    if guide.not_a_bound:
-        return f"The objective is no bound on the evidence: {guide.not_a_bound}."
-    if estimate is None:
-        return ""
-    gap = estimate.value - cavi.figures["bound"]
-    if estimate.doubt:
-        if gap <= 0:
-            return "How far the bound is below the evidence is not known, as the estimate cannot be trusted."
-        return f"The bound is at least {gap:.1f} nats below the evidence, whose estimate cannot be trusted."
-    sentence = f"The bound is {gap:z.2f} +- {estimate.standard_error:.2f} nats below the evidence"
-    if estimate.labellings > 0.05:
-        sentence += f", and equivalent labellings of the components explain {estimate.labellings:.1f}"
-    return f"{sentence}."
-
-
-def _on_the_posterior(
-    guide: Guide, runs: dict[str, Run], reference: str | None, disagreement: float | None
-) -> str:
-    if reference is None:
-        return ""
-    if not runs[reference].finished:
-        return "No sampler has converged, so the posterior's width cannot be judged."
-    cavi = runs["cavi"].figures
-    ratio = cavi["spread_ratio"]
-    if ratio < 1e-6:
-        width = "is a point"
-    elif abs(ratio - 1) <= SAME_SPREAD:
-        width = "has the right width"
+            case.untested.append(f"{climbs}, so the ascent stopped early or at a saddle point: lower tol")
+    elif not svi["climb_settled"] or svi["climb"] < -2 * NOTABLE - STANDARD_ERRORS * svi["climb_se"]:
+        if not (is_derived and findings):
+            case.untested.append(
+                f"SVI from its optimum did not settle ({change}), so the updates are untested"
+            )
+    elif steps is not None and steps < LEAST_TESTING_STEPS:
+        if approximate or not findings:
+            case.untested.append(f"{steps} steps of SVI are too few to test the updates")
     else:
-        width = f"is {abs(ratio - 1):.0%} too {'narrow' if ratio < 1 else 'wide'}"
-    sentence = (
-        f"Against {reference}, its posterior {width} "
-        f"and its means are {cavi['mean_error']:.2f} standard deviations off."
-    )
-    if disagreement is None:
-        return sentence
-    agree = disagreement <= MOST_DISAGREEMENT
-    return sentence + (
-        " The samplers agree within Monte Carlo error." if agree else " But the samplers disagree."
-    )
-
-
-def _on_speed(runs: dict[str, Run]) -> str:
-    seconds = runs["cavi"].figures["seconds"]
-    others = [
-        f"{name} {_times(run.figures['seconds'] / seconds)}" for name, run in runs.items() if name != "cavi"
-    ]
-    return f"It took {seconds:.2g} s" + (f"; {', '.join(others)} times as long." if others else ".")
-
-
-def _times(ratio: float) -> str:
-    return f"{float(f'{ratio:.2g}'):,g}"
+        case.passed.append(f"SVI gains nothing when it starts from the optimum ({change})")

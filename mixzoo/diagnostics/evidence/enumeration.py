@@ -2,12 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
+from pyro import poutine
 from pyro.distributions import Normal
+from pyro.poutine.util import prune_subsample_sites
 from scipy.special import betaln, gammaln, logsumexp
 
 from mixzoo.data.statistics import Statistics
@@ -21,6 +24,8 @@ from mixzoo.models.base import has_components, has_rows
 from mixzoo.models.lpd import LPDModel
 from mixzoo.models.mixture import MixtureModel
 from mixzoo.models.recorded.model import RecordedModel
+from mixzoo.models.recorded.sites import unwrap
+from mixzoo.models.recorded.tape import quoted
 
 MOST_ASSIGNMENTS = 4096
 
@@ -40,7 +45,7 @@ def _check_size(log_count: float) -> None:
 def exact_evidence(guide: Guide) -> float:
     model = guide.fitted_model()
     if isinstance(model, RecordedModel):
-        raise NotEnumerableError("A MeanField has no enumeration. Use method='annealed'.")
+        raise NotEnumerableError("A Pyro function of your own has no enumeration. Use method='annealed'.")
     if has_rows(model) and model.rows.units.limit is not None:
         raise NotEnumerableError("Censored cells leave no closed form. Use method='annealed'.")
     if isinstance(model, LPDModel):
@@ -88,6 +93,8 @@ def _conjugate(guide: Guide) -> float:
         for name, factor in guide.factors.items():
             if not all(torch.as_tensor(value).isfinite().all() for value in arguments(factor).values()):
                 raise NotEnumerableError(f"For some assignments the update of {name!r} is not finite.")
+        if others := _discrete_sites(partial(guide.draw, local)) - local.keys():
+            raise NotEnumerableError(f"Enumeration does not cover {quoted(others)}. Use method='annealed'.")
         weights = torch.stack(
             list(site_log_ratios(guide.fitted_model(), partial(guide.draw, local), 3).values())
         ).sum(0)
@@ -97,6 +104,15 @@ def _conjugate(guide: Guide) -> float:
             )
         terms.append(float(weights[0]))
     return float(logsumexp(terms))
+
+
+def _discrete_sites(program: Callable[[], None]) -> set[str]:
+    trace: Any = prune_subsample_sites(poutine.trace(program).get_trace())
+    return {
+        name
+        for name in trace.stochastic_nodes
+        if unwrap(trace.nodes[name]["fn"]).distribution.support.is_discrete
+    }
 
 
 def _assignments(size: int, n_components: int) -> np.ndarray:

@@ -105,15 +105,20 @@ def labelling_weights(guide: Guide, draws: Parameters) -> Tensor | None:
 
 
 def around_the_guide(guide: Guide, draws: Parameters, log_weights: Tensor, annealed: bool) -> Evidence:
-    """The estimate from weighted draws that cover one labelling of the components."""
-    doubts, one_labelling = [], log_weights.logsumexp(0)
+    """The estimate from weighted draws that cover one labelling of the components. It is only a lower limit.
+
+    Draws that start from the guide cannot show that there is no mass where they do not go.
+    """
+    is_unlabelled = isinstance(guide.model, RecordedModel) and guide.model.owners
+    doubts = [
+        f"it starts from the guide, and would miss {'other labellings or ' if is_unlabelled else ''}mass far from it"
+    ]
+    one_labelling = log_weights.logsumexp(0)
     gains = labelling_weights(guide, draws)
     if gains is None:
         doubts.append(f"the labellings of more than {MOST_PERMUTED} components are not counted")
     else:
         log_weights = log_weights + gains
-    if isinstance(guide.model, RecordedModel) and guide.model.owners:
-        doubts.append("it sees only the guide's mode, and the discrete sites may have other labellings")
     k, limit = pareto_k(log_weights), pareto_limit(len(log_weights))
     # Annealing has too few draws to fit a tail to.
     if not annealed and not k <= limit:

@@ -18,6 +18,8 @@ Natural = tuple[Tensor, ...]
 
 # A starting factor is about as narrow as a posterior of this many observations.
 START_COUNT = 100.0
+# Probes that are off in scale by this factor lose as many of float64's digits.
+FAR_OFF = 1e4
 
 
 class Family(ABC):
@@ -39,6 +41,10 @@ class Family(ABC):
     def read(self, probes: Tensor, gradients: Tensor) -> Natural:
         """The natural parameters of the log density that has these gradients."""
 
+    def nearer(self, natural: Natural, near: Tensor) -> Tensor | None:
+        """Where to probe again, if ``near`` was so far off in scale that rounding has spoilt what was read."""
+        return None
+
     @abstractmethod
     def log_kernel(self, natural: Natural, value: Tensor) -> Tensor:
         """Terms whose sum is that log density, up to a constant."""
@@ -49,4 +55,4 @@ class Family(ABC):
 
     def draw(self, factor: TorchDistribution) -> Tensor:
         """One draw, kept off the edge of the support."""
-        return factor.sample()
+        return factor.rsample()

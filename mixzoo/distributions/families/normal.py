@@ -11,7 +11,14 @@ from pyro.distributions import TorchDistribution, constraints
 from scipy.linalg import helmert
 from torch import Tensor
 
-from mixzoo.distributions.families.base import START_COUNT, Family, Natural
+from mixzoo.distributions.families.base import FAR_OFF, START_COUNT, Family, Natural
+
+
+def _nearer_centre(centre: Tensor, slope: Tensor, precision: Tensor) -> Tensor | None:
+    """If the mode is far away, the probes' gradients differ only in their last digits."""
+    step = 1 + centre.abs()
+    way = (slope / torch.maximum(precision.abs(), 1e-15 * slope.abs() / step)).nan_to_num(0.0, 0.0, 0.0)
+    return centre + way if (way.abs() > FAR_OFF * step).any() else None
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,9 @@ class NormalFamily(Family):
 
     def read(self, probes: Tensor, gradients: Tensor) -> Natural:
         return probes[0], gradients[0], (gradients[0] - gradients[1]) / (probes[1] - probes[0])
+
+    def nearer(self, natural: Natural, near: Tensor) -> Tensor | None:
+        return _nearer_centre(*natural)
 
     def log_kernel(self, natural: Natural, value: Tensor) -> Tensor:
         centre, slope, precision = natural
@@ -118,6 +128,12 @@ class MultivariateNormalFamily(Family):
         slopes, steps = self._flat(gradients), self._flat(probes[1:] - probes[0]).sum(0)
         precision = (slopes[0] - slopes[1:]).movedim(0, -1) / steps[..., None, :]
         return probes[0], slopes[0], (precision + precision.mT) / 2
+
+    def nearer(self, natural: Natural, near: Tensor) -> Tensor | None:
+        centre, slope, precision = natural
+        return _nearer_centre(
+            centre, slope.reshape(near.shape), precision.diagonal(0, -2, -1).reshape(near.shape)
+        )
 
     def log_kernel(self, natural: Natural, value: Tensor) -> Tensor:
         centre, slope, precision = natural

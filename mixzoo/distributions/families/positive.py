@@ -1,5 +1,6 @@
 """Factors of positive numbers and of positive-definite matrices."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 
-from mixzoo.distributions.families.base import START_COUNT, Family, Natural
+from mixzoo.distributions.families.base import FAR_OFF, START_COUNT, Family, Natural
 from mixzoo.distributions.wishart import WishartRoot, log_diagonal
 
 # No positive value is smaller, so that a model can still square it or its inverse.
@@ -23,8 +24,15 @@ def _gamma_points(shape: Tensor, rate: Tensor) -> Tensor:
 
 
 def _gamma_probes(near: Tensor) -> Tensor:
-    near = near.clamp(1e-30, 1e30)
-    return torch.stack([near, 2 * near + 1])
+    near = near.clamp(1e-100, 1e100)
+    return torch.stack([near, 2 * near])
+
+
+def _nearer_scale(power: Tensor, rate: Tensor, near: Tensor) -> Tensor | None:
+    """Both coefficients are read accurately only where ``rate * x`` is about as large as ``power``."""
+    near = near.clamp(1e-100, 1e100)
+    ratio = ((1 + power.abs()) / (rate * near).abs()).nan_to_num(1.0).clamp(1e-16, 1e16)
+    return near * ratio if (ratio.log().abs() > math.log(FAR_OFF)).any() else None
 
 
 def _read_line(at: Tensor, values: Tensor) -> Natural:
@@ -50,6 +58,9 @@ class GammaFamily(Family):
 
     def read(self, probes: Tensor, gradients: Tensor) -> Natural:
         return _read_line(probes, probes * gradients)
+
+    def nearer(self, natural: Natural, near: Tensor) -> Tensor | None:
+        return _nearer_scale(natural[0], natural[1], near)
 
     def log_kernel(self, natural: Natural, value: Tensor) -> Tensor:
         return natural[0] * value.log() - natural[1] * value
@@ -90,6 +101,10 @@ class InverseGammaFamily(GammaFamily):
 
     def read(self, probes: Tensor, gradients: Tensor) -> Natural:
         return _read_line(1 / probes, -probes * gradients)
+
+    def nearer(self, natural: Natural, near: Tensor) -> Tensor | None:
+        inverse = super().nearer(natural, 1 / near)
+        return None if inverse is None else 1 / inverse
 
     def log_kernel(self, natural: Natural, value: Tensor) -> Tensor:
         return super().log_kernel(natural, 1 / value)
@@ -141,6 +156,12 @@ class WishartFamily(Family):
         gradients, diagonal = (gradients + gradients.mT) / 2, probes[0].diagonal(0, -2, -1)
         power = 2 * ((gradients[0] - gradients[1]).diagonal(0, -2, -1) * diagonal).mean(-1)
         return power, (power[..., None] / diagonal).diag_embed() - gradients[0]
+
+    def nearer(self, natural: Natural, near: Tensor) -> Tensor | None:
+        diagonal = _nearer_scale(
+            natural[0][..., None], natural[1].diagonal(0, -2, -1), near.diagonal(0, -2, -1)
+        )
+        return None if diagonal is None else diagonal.diag_embed()
 
     def log_kernel(self, natural: Natural, value: Tensor) -> Tensor:
         power, rate = natural

@@ -19,11 +19,9 @@ from mixzoo.diagnostics.comparing.table import Findings, compare_methods
 from mixzoo.diagnostics.comparing.text import table_as_text
 from mixzoo.diagnostics.evidence.estimates import Evidence
 from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator
-from mixzoo.estimators.functions.guides import prepare, refuse_data
+from mixzoo.estimators.functions.guides import OwnGuide, prepare, refuse_data
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
-from mixzoo.estimators.mean_field import MeanField
-from mixzoo.guides.base import Guide
 from mixzoo.inference.draws import isolated
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.svi import Schedule
@@ -43,9 +41,13 @@ class Comparison:
 
     Attributes
     ----------
+    outcome : {"holds", "fails", "unverified"}
+        Of the derivation. The last means that nothing failed, but something is ``untested``.
+    untested : list of str
+        What could not be decided, each with the reason.
     verdict : str
-        Whether the derivation holds, how far the bound is below the evidence, how much too narrow the posterior
-        is, and how much faster it was.
+        The outcome in words, how far the bound is below the evidence, where the posterior is furthest off, and how
+        long each method took.
     table : DataFrame
         One row a method; NaN where a column does not apply to it.
 
@@ -57,6 +59,7 @@ class Comparison:
         - ``agreement``: adjusted Rand index between its clustering and the closed form's.
         - ``mean_error``: root mean square error of its posterior means, in the reference's standard deviations.
         - ``spread_ratio``: median ratio of its posterior standard deviations to the reference's.
+        - ``worst_spread``: the one of those ratios that is furthest from 1.
         - ``r_hat``, ``ess``, ``divergences``: the worst over the global parameters, and the count.
         - ``climb``, ``climb_se``: what SVI gains when it starts at the closed form's optimum.
         - ``reference``: 1 for the sampler that the others are measured against.
@@ -67,7 +70,7 @@ class Comparison:
         Each method's ArviZ object, in the units of X and with the components aligned.
     curves : dict
         For each variational method, a Series of its bound by the seconds that it had run.
-    estimator : estimator, MeanField or Guide
+    estimator : estimator, MeanField, Approximation or Guide
         The fitted clone or copy.
     notes : list of str
         What a reader of the table has to know.
@@ -81,6 +84,8 @@ class Comparison:
     reference: str | None = None
     evidence: Evidence | None = None
     curves: dict[str, pd.Series] = field(default_factory=dict)
+    outcome: str = "unverified"
+    untested: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         table = table_as_text(self.table).rename_axis(columns="method").to_string()
@@ -89,7 +94,7 @@ class Comparison:
 
 
 def compare(
-    estimator: ZooEstimator | MeanField | Guide,
+    estimator: ZooEstimator | OwnGuide,
     X: Any = None,
     y: Any = None,
     methods: Sequence[str] = METHODS,
@@ -111,8 +116,9 @@ def compare(
 
     Parameters
     ----------
-    estimator : LPD, BayesianMixture, GaussianMixture, SeSProC, MeanField or Guide
-        A guide is copied and fitted, unless it is a `MeanField` that is fitted already.
+    estimator : LPD, BayesianMixture, GaussianMixture, SeSProC, MeanField, Approximation or Guide
+        A guide is copied and fitted, unless it is a `MeanField` that is fitted already. An `Approximation` stays as
+        it is, and takes the place of the closed form.
     X, y
         As for the estimator's ``fit``. A guide's model holds its own data.
     methods : sequence of str
@@ -131,7 +137,8 @@ def compare(
     max_tree_depth : int, optional
         For NUTS: by default 7, or 5 with a fixed effort.
     time_limit : float, default=60
-        The seconds after which a run that is left to converge stops. A sampler always ends its first round.
+        The seconds for each method that is left to converge, its diagnostics included. A sampler always ends its
+        first round.
     summarise : sequence of str, optional
         For your own model: the sites, deterministic ones included, by which the samplers are judged and the methods
         compared. By default all continuous ones. Leave out those that can be relabelled or rotated.
@@ -167,7 +174,7 @@ def compare(
     effort = Effort(chains, warmup, draws, max_tree_depth, n_jobs, time_limit)
     request = _Request(methods, evidence, Schedule(svi_steps, seconds=time_limit), effort, random_state)
     with show_progress(progress), serial_libraries():
-        if isinstance(estimator, MeanField | Guide):
+        if isinstance(estimator, OwnGuide):
             refuse_data("compare", X=X, y=y, **fit_options)
             fitted, found, posteriors, notes = _compare_guide(estimator, request, summarise)
         else:
@@ -188,10 +195,12 @@ def compare(
         posteriors,
         fitted,
         found.notes + notes + found.doubts,
-        found.verdict,
+        found.verdict.text,
         found.reference,
         found.evidence,
         curves,
+        found.verdict.outcome,
+        found.verdict.untested,
     )
 
 
@@ -242,9 +251,9 @@ def _compare_estimator(
     return _Compared(fitted, found, posteriors, notes)
 
 
-def _compare_guide(guide: MeanField | Guide, request: _Request, summarise: Sequence[str] | None) -> _Compared:
-    fitted, (fit, restart, converge), seed = prepare(guide, request.random_state)
-    runner = Methods(fit.guide, restart, converge, request.schedule, request.effort, seed)
+def _compare_guide(guide: OwnGuide, request: _Request, summarise: Sequence[str] | None) -> _Compared:
+    fitted, (fit, restart, converge), seed, subject = prepare(guide, request.random_state)
+    runner = Methods(fit.guide, restart, converge, request.schedule, request.effort, seed, subject)
     model, notes = runner.guide.model, []
     if summarise is not None:
         if not isinstance(model, RecordedModel):

@@ -11,10 +11,9 @@ from mixzoo.diagnostics.evidence.bracket import Bracket, bracket
 from mixzoo.diagnostics.evidence.enumeration import exact_evidence
 from mixzoo.diagnostics.evidence.estimates import Evidence, distrust, importance_evidence
 from mixzoo.estimators.base import ZooEstimator, check_zoo_estimator
-from mixzoo.estimators.functions.guides import prepare, refuse_data
+from mixzoo.estimators.functions.guides import OwnGuide, prepare, refuse_data
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count
-from mixzoo.estimators.mean_field import MeanField
 from mixzoo.guides.base import Guide
 from mixzoo.inference.derived.view import with_reportable_model
 from mixzoo.inference.draws import isolated
@@ -24,7 +23,7 @@ from mixzoo.runtime.threads import serial_libraries
 
 
 def evidence(
-    estimator: ZooEstimator | MeanField | Guide,
+    estimator: ZooEstimator | OwnGuide,
     X: Any = None,
     y: Any = None,
     method: str = "annealed",
@@ -40,14 +39,15 @@ def evidence(
 
     Parameters
     ----------
-    estimator : fitted estimator with an ``elbo_``, MeanField or Guide
+    estimator : fitted estimator with an ``elbo_``, MeanField, Approximation or Guide
         The model, and the guide that is set against its evidence.
     X, y
         The data of the estimator's fit. A guide's model holds its own.
     method : {"annealed", "importance", "exact"}, default="annealed"
         Annealed importance sampling, importance sampling straight from the guide, or enumeration, which is
         refused at once above 4,096 assignments. Annealing starts from the prior, except for an estimator whose
-        priors are not conjugate or a model whose prior draws underflow. It then starts from the guide.
+        priors are not conjugate or a model whose prior draws underflow. It then starts from the guide. An estimate
+        that starts from the guide can miss mass, so it is only a lower limit.
     must_link, cannot_link : array-like of shape (pairs, 2), optional
         For a random field. By default the fit's own, as in ``to_pyro``.
     n_draws : int, optional
@@ -67,9 +67,9 @@ def evidence(
     check_choice("method", method, ("annealed", "importance", "exact"))
     _check_effort(n_draws, n_steps)
     with serial_libraries(), show_progress(progress):
-        if isinstance(estimator, MeanField | Guide):
+        if isinstance(estimator, OwnGuide):
             refuse_data("evidence", X=X, y=y, must_link=must_link, cannot_link=cannot_link)
-            _, ascent, seed = prepare(estimator, random_state)
+            _, ascent, seed, _ = prepare(estimator, random_state)
             guide = ascent.fit.guide
             if guide.not_a_bound:
                 raise ValueError(f"This fit has no evidence to estimate: {guide.not_a_bound}.")

@@ -7,7 +7,7 @@ from pyro.distributions import LogNormal, TorchDistribution
 from torch import Tensor
 from torch.distributions import biject_to
 
-from mixzoo.distributions.families.base import START_COUNT, Family
+from mixzoo.distributions.families.base import Family
 from mixzoo.distributions.families.lookup import MOST_CORRELATED, candidate_families
 from mixzoo.distributions.families.normal import MultivariateNormalFamily, NormalFamily
 from mixzoo.distributions.families.positive import InverseGammaFamily
@@ -97,12 +97,12 @@ def _is_normal_as_a_whole(recording: Recording, site: Site, near: Parameters) ->
     return not nonlinear_terms(recording, site, whole, terms, near)
 
 
-def gradient_factor(site: Site, value: Tensor) -> TorchDistribution:
+def gradient_factor(site: Site, value: Tensor, count: float) -> TorchDistribution:
     """A narrow factor at this value for a site that takes gradient steps: a normal in unconstrained coordinates."""
-    kind, scale = kind_of_support(site.support), START_COUNT**-0.5
+    kind, scale = kind_of_support(site.support), count**-0.5
     if kind == "real":
         is_short_vector = bool(site.event_shape) and site.shape[-1] <= MOST_WHITENED
-        return (MultivariateNormalFamily() if is_short_vector else NormalFamily()).around(value)
+        return (MultivariateNormalFamily() if is_short_vector else NormalFamily()).around(value, count)
     loc = biject_to(site.support).inv(value)
     if kind == "positive":
         return LogNormal(loc, torch.full_like(loc, scale), validate_args=False)

@@ -1,6 +1,6 @@
 """Reading a continuous site's natural parameters off the model, and testing that it has any."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -21,6 +21,8 @@ TEST_VALUES, TEST_BACKGROUNDS = 8, 3
 TEST_SPREAD = 1.5
 # Relative to the size of the term. Rounding leaves about 1e-15.
 LINEARITY_TOLERANCE = 1e-10
+# Each reading can bring the probes 16 powers of ten nearer to the factor.
+MOST_READINGS = 10
 
 
 def _gradient(total: Tensor, probes: Tensor) -> Tensor:
@@ -30,33 +32,44 @@ def _gradient(total: Tensor, probes: Tensor) -> Tensor:
     return torch.zeros_like(probes) if gradient is None else gradient
 
 
+def _read_factor(family: Family, near: Tensor, log_density: Callable[[Tensor], Tensor]) -> TorchDistribution:
+    """The family's member with this log density, which takes probes and returns its sum over them."""
+    for _ in range(MOST_READINGS):
+        probes = family.probes(near).requires_grad_()
+        with torch.enable_grad():
+            gradients = _gradient(log_density(probes), probes)
+        natural = family.read(probes.detach(), gradients)
+        if (nearer := family.nearer(natural, near)) is None:
+            break
+        near = nearer
+    return family.factor(natural)
+
+
 def optimal_factor(
     name: str, family: Family, near: Tensor, terms: Sequence[Term], rules: Mapping[str, Rule]
 ) -> TorchDistribution:
     """The coordinate-ascent update: the family's member whose log density is the terms' expectation."""
-    probes = family.probes(near).requires_grad_()
-    rules = {**rules, name: Rule(probes, None)}
-    with torch.enable_grad():
-        total = torch.zeros((), dtype=torch.float64)
-        for term in terms:
-            entries = expected_entries(term, rules, name)
-            total = total + entries.sum() / entries.shape[1]
-        gradients = _gradient(total, probes)
-    return family.factor(family.read(probes.detach(), gradients))
+
+    def expected_terms(probes: Tensor) -> Tensor:
+        parts = [expected_entries(term, {**rules, name: Rule(probes, None)}, name) for term in terms]
+        return torch.stack([part.sum() / part.shape[1] for part in parts]).sum()
+
+    return _read_factor(family, near, expected_terms)
 
 
 def complete_conditional(
     name: str, family: Family, terms: Sequence[Term], chains: Parameters, power: float
 ) -> TorchDistribution:
     """The site's distribution given each chain's values of the others, with the observed terms to a power."""
-    probes = family.probes(chains[name]).requires_grad_()
-    with torch.enable_grad():
+
+    def tempered_terms(probes: Tensor) -> Tensor:
         total = torch.zeros((), dtype=torch.float64)
         for term in terms:
             entries = term.program.on_grid(chains | {name: probes}, [[name], term.parents])
             total = total + entries.sum() * (1.0 if term.observed is None else power)
-        gradients = _gradient(total, probes)
-    return family.factor(family.read(probes.detach(), gradients))
+        return total
+
+    return _read_factor(family, chains[name], tempered_terms)
 
 
 def is_linear(

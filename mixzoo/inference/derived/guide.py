@@ -1,17 +1,18 @@
 """A mean-field guide for any recorded model, with a derived update for each site that has none by hand."""
 
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from operator import is_
 from typing import Self
 
-import pyro
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from mixzoo.data.statistics import Statistics
 from mixzoo.distributions.expectations import entropy
+from mixzoo.distributions.families.base import START_COUNT
+from mixzoo.distributions.families.lookup import family_of
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.supports import kind_of_support
 from mixzoo.guides.base import Guide, Local
@@ -21,12 +22,27 @@ from mixzoo.inference.derived.analysis import Conjugacy, gradient_factor
 from mixzoo.inference.derived.conditionals import optimal_factor
 from mixzoo.inference.derived.hand import HandBound, HandUpdate, as_factor, call_with_factors
 from mixzoo.inference.derived.monte_carlo import FixedDraws
+from mixzoo.inference.derived.pairs import find_pairs
+from mixzoo.inference.derived.quadrature import (
+    REACHES,
+    EachEntry,
+    Grid,
+    Plan,
+    Points,
+    has_grid,
+    plan_expectations,
+)
 from mixzoo.inference.derived.rules import DRAWS, Rule, expected_entries, expected_sum
+from mixzoo.inference.derived.sampling import sample_sites
+from mixzoo.inference.draws import isolated
 from mixzoo.models.recorded.model import RecordedModel
+from mixzoo.models.recorded.recording import Term
 from mixzoo.models.recorded.sites import Site
 
 # A bound that rests on draws is reported as the mean of this many estimates, each from fresh ones.
 REPLICATES = 16
+# In nats. If the bound moves by more when a grid goes this much further, the grid was too short.
+TAIL_TOLERANCE, FURTHER = 1e-4, 1.25
 
 
 class DerivedGuide(Guide[RecordedModel, Statistics]):
@@ -46,6 +62,13 @@ class DerivedGuide(Guide[RecordedModel, Statistics]):
         super().__init__(model)
         self.recording, self.conjugacy = model.recording, conjugacy
         self.hand_updates, self.hand_bound = dict(hand_updates or {}), hand_bound
+        self.grid, self._plans = Grid(), dict[tuple, Plan]()
+        self._plan: Plan | None = None
+        self.pairs = {
+            name: pairs
+            for name in model.owners
+            if conjugacy[name].obstacle and (pairs := find_pairs(self.recording, self.recording.sites[name]))
+        }
         self.use_draws(seed, matched=True)
         self.factors = {
             name: self.factor_around(name, value) for name, value in self.recording.example.items()
@@ -55,12 +78,16 @@ class DerivedGuide(Guide[RecordedModel, Statistics]):
         """Fix the random numbers of the sites whose expectations are not exact."""
         self.seed, sites = seed, self.recording.sites.values()
         self._draws = {site.name: FixedDraws(site, seed + at, matched) for at, site in enumerate(sites)}
-        self._rules: dict[str, tuple[TorchDistribution, Rule]] = {}
+        self._rules: dict[str, tuple[list[TorchDistribution], Rule]] = {}
 
     def copy(self) -> Self:
         twin = super().copy()
         twin.conjugacy, twin._rules = dict(self.conjugacy), {}  # noqa: SLF001
         return twin
+
+    def set_family(self, name: str, factor: TorchDistribution, found: Conjugacy) -> None:
+        """Give a site a factor that may be of another family, with what the tests found of the site in that."""
+        self.factors[name], self.conjugacy[name], self._plan, self._rules = factor, found, None, {}
 
     def factor_around(self, name: str, value: Tensor) -> TorchDistribution:
         """A narrow factor at this value, or a uniform one for a discrete site."""
@@ -69,33 +96,82 @@ class DerivedGuide(Guide[RecordedModel, Statistics]):
             return discrete.from_logits(
                 site, torch.zeros(len(site.levels), site.entry_shape.numel()).double()
             )
-        return gradient_factor(site, value) if family is None else family.around(value)
+        count = START_COUNT / self.recording.spread(name) ** 2
+        return gradient_factor(site, value, count) if family is None else family.around(value, count)
 
     # Expectations
 
+    @property
+    def plan(self) -> Plan:
+        """The terms, with stand-ins for the continuous sites that are not conjugate. Copies share what was found."""
+        if self._plan is None:
+            factors = {name: self.factors[name] for name in self.approximate if name not in self.model.owners}
+            families = tuple((name, type(factor), factor.event_dim) for name, factor in factors.items())
+            if families not in self._plans:
+                with isolated(0), torch.no_grad():
+                    self._plans[families] = plan_expectations(self.recording, factors)
+            self._plan = self._plans[families]
+        return self._plan
+
+    def terms_with(self, name: str) -> list[Term]:
+        return [self.plan.terms[term.name] for term in self.recording.terms_with(name)]
+
     def rule(self, name: str) -> Rule:
-        factor, known = self.factors[name], self._rules.get(name)
-        if known is None or known[0] is not factor:
-            site, found = self.recording.sites[name], self.conjugacy[name]
-            if found.obstacle:
-                rule = Rule(self._draws[name].of(factor), DRAWS)
-            elif found.family is not None:
-                rule = Rule(found.family.points(factor), name)
-            else:
-                rule = discrete.level_rule(site, discrete.probabilities(factor), self.model.owners[name])
-            known = self._rules[name] = factor, rule
+        """Of a site or a stand-in. It is kept until one of its factors is replaced."""
+        stand_in = None if name in self.factors else self.plan.stand_ins[name]
+        factors = [self.factors[site] for site in (stand_in.sites if stand_in else [name])]
+        known = self._rules.get(name)
+        if known is None or not all(map(is_, known[0], factors)):
+            rule = stand_in.rule(name, self.factors, self.grid) if stand_in else self._site_rule(name)
+            known = self._rules[name] = factors, rule
         return known[1]
+
+    def _site_rule(self, name: str) -> Rule:
+        site, factor, found = self.recording.sites[name], self.factors[name], self.conjugacy[name]
+        if pairs := self.pairs.get(name):
+            return Rule(pairs.values, name, masses=pairs.masses(discrete.probabilities(factor)))
+        if found.obstacle:
+            return Rule(self._draws[name].of(factor), DRAWS)
+        if found.family is not None:
+            return Rule(found.family.points(factor), name)
+        return discrete.level_rule(site, discrete.probabilities(factor), self.model.owners[name])
+
+    def rules_of(self, terms: Iterable[Term]) -> dict[str, Rule]:
+        return {parent: self.rule(parent) for term in terms for parent in term.parents}
 
     def neighbours(self, name: str) -> set[str]:
         """The other sites that share a term with this one."""
         return {other for term in self.recording.terms_with(name) for other in term.parents} - {name}
 
-    def rules_around(self, name: str) -> dict[str, Rule]:
-        return {other: self.rule(other) for other in self.neighbours(name)}
-
     def is_exact(self, name: str) -> bool:
-        """Whether the site's derived update has no Monte Carlo error."""
-        return not any(self.conjugacy[each].obstacle for each in {name, *self.neighbours(name)})
+        """Whether the site's derived update needs neither draws nor a grid."""
+        rules = self.rules_of(self.terms_with(name)).items()
+        return not any(
+            rule.axis == DRAWS or (rule.masses is not None and key not in self.pairs) for key, rule in rules
+        )
+
+    def uses_draws(self, name: str) -> bool:
+        """Whether the site's derived update has a Monte Carlo error."""
+        return any(rule.axis == DRAWS for rule in self.rules_of(self.terms_with(name)).values())
+
+    def _on_grid(self, grid: Grid) -> Self:
+        twin = self.copy()
+        twin.grid = grid
+        return twin
+
+    def misses_tails(self, part: Callable[[Self], Tensor]) -> bool:
+        """Whether a part of the bound changes when the grids go further out."""
+        if all(isinstance(each, Points) for each in self.plan.stand_ins.values()):
+            return False
+        value, further = part(self), part(self._on_grid(self.grid._replace(reach=FURTHER * self.grid.reach)))
+        return bool((value - further).abs() > TAIL_TOLERANCE + 1e-9 * value.abs())
+
+    def reach_further(self, part: Callable[[Self], Tensor]) -> bool:
+        """Lengthen the grids if that part of the bound needs it, and say whether they were."""
+        if self.grid.reach == REACHES[-1] or not self.misses_tails(part):
+            return False
+        self.grid, self._rules = self.grid._replace(reach=REACHES[REACHES.index(self.grid.reach) + 1]), {}
+        return True
 
     def typical_values(self) -> Parameters:
         """A value of each site where its factor has mass."""
@@ -131,34 +207,57 @@ class DerivedGuide(Guide[RecordedModel, Statistics]):
         given = call_with_factors(self.hand_updates[name], self.factors, f"the update of {name!r}")
         return as_factor(self.recording.sites[name], given, f"The result of the update of {name!r}")
 
-    def derived_update(self, name: str, rules: Mapping[str, Rule] | None = None) -> TorchDistribution:
-        """The site's best factor given the others, for which ``rules`` may stand in. Nothing is changed."""
-        site, found, terms = self.recording.sites[name], self.conjugacy[name], self.recording.terms_with(name)
-        rules = {**self.rules_around(name), **(rules or {})}
+    def derived_update(
+        self, name: str, instead: Mapping[str, Rule] | None = None, in_turn: bool = True
+    ) -> TorchDistribution:
+        """The site's best factor given the others. No factor is changed.
+
+        ``instead`` has rules in place of some neighbours' own. Entries that depend on each other are taken
+        ``in_turn``, or else each given the old factors of the rest.
+        """
+        site, found, terms = self.recording.sites[name], self.conjugacy[name], self.terms_with(name)
+        if found.family is None and not site.is_discrete:
+            return self._gradient_steps(name, instead)
+        rules = self.rules_of(terms) | dict(instead or {})
         if found.family is not None:
             return optimal_factor(name, found.family, self.rule(name).values[0], terms, rules)
-        if not site.is_discrete:
-            return maximise_over_factor(self, name, lambda: self.local_bound(name, rules))
+        if pairs := self.pairs.get(name):
+            rules[name] = Rule(pairs.values, None)
+            parts = [
+                expected_entries(term, rules, name).mean(1).reshape(len(pairs.values), -1) for term in terms
+            ]
+            totals, current = torch.cat(parts, 1).sum(1), discrete.probabilities(self.factors[name])
+            return discrete.from_logits(site, pairs.updated_logits(totals, current, in_turn))
         if found.obstacle:
-            return self._entry_by_entry(site, rules)
+            return self._entry_by_entry(site, rules, in_turn)
         return discrete.from_logits(
             site, discrete.expected_logits(site, terms, rules, self.model.owners[name])
         )
 
-    def _entry_by_entry(self, site: Site, rules: dict[str, Rule]) -> TorchDistribution:
+    def _gradient_steps(self, name: str, instead: Mapping[str, Rule] | None) -> TorchDistribution:
+        """Steps that have led to where the grids are too short are taken again, on longer ones."""
+        while True:
+            factor = maximise_over_factor(self, name, lambda: self.local_bound(name, instead))
+            stepped = self.with_factors(self.factors | {name: factor})
+            if not stepped.reach_further(lambda guide: guide.local_bound(name, instead)):
+                return factor
+            self.grid, self._rules = stepped.grid, {}
+
+    def _entry_by_entry(self, site: Site, rules: dict[str, Rule], in_turn: bool) -> TorchDistribution:
         """Update a discrete site whose entries depend on each other, each given draws of the rest."""
         factor = self.factors[site.name]
         logits = discrete.probabilities(factor).log()
         for entry in range(logits.shape[1]):
             values = discrete.with_entry_at_each_level(site, self._draws[site.name].of(factor), entry)
             rules[site.name], logits[:, entry] = Rule(values, DRAWS), 0.0
-            for term in self.recording.terms_with(site.name):
+            for term in self.terms_with(site.name):
                 entries = expected_entries(term, rules, site.name).clamp(
                     min=discrete.LEAST_LOG_PROBABILITY * 1e9
                 )
                 logits[:, entry] += entries.mean(1).reshape(len(logits), -1).sum(1)
-            factor = discrete.from_logits(site, logits)
-        return factor
+            if in_turn:
+                factor = discrete.from_logits(site, logits)
+        return discrete.from_logits(site, logits)
 
     @property
     def approximate(self) -> dict[str, str]:
@@ -171,33 +270,42 @@ class DerivedGuide(Guide[RecordedModel, Statistics]):
         if self.recording.sites[name].is_discrete:
             return entropy(discrete.probabilities(factor))
         # At the same values as the terms, so that what rounding does to an extreme one cancels.
-        values = self.rule(name).values
-        return -factor.log_prob(values).sum() / len(values)
+        if self.conjugacy[name].obstacle and (family := family_of(factor)):
+            rule = Rule(family.points(factor), name)
+        elif self.conjugacy[name].obstacle and has_grid(factor):
+            rule = EachEntry((name,)).rule(name, self.factors, Grid(shift=self.grid.shift))
+        else:
+            rule = self.rule(name)
+        at_values = factor.log_prob(rule.values).reshape(len(rule.values), -1).sum(1)
+        return -(at_values.mean() if rule.masses is None else rule.masses @ at_values)
 
-    def local_bound(self, name: str, rules: Mapping[str, Rule]) -> Tensor:
-        """The part of the bound that depends on one factor, given rules for its neighbours."""
-        return expected_sum(
-            self.recording.terms_with(name), {**rules, name: self.rule(name)}
-        ) + self._entropy(name)
+    def local_bound(
+        self, name: str, instead: Mapping[str, Rule] | None = None, terms: list[Term] | None = None
+    ) -> Tensor:
+        """The part of the bound that depends on one factor: its entropy, and by default all of its terms."""
+        terms = self.terms_with(name) if terms is None else terms
+        return expected_sum(terms, self.rules_of(terms) | dict(instead or {})) + self._entropy(name)
 
     def bound(self, stats: Statistics | None = None) -> Tensor:
-        """Exact if every site is conjugate, and otherwise on the fixed draws. `estimate_bound` is on fresh ones."""
-        rules = {name: self.rule(name) for name in self.factors}
-        total = expected_sum(list(self.recording.terms.values()), rules)
-        return sum((self._entropy(name) for name in self.factors), total)
+        """On the fixed draws, if a term needs any. `estimate_bound` is on fresh ones."""
+        terms = list(self.plan.terms.values())
+        return sum((self._entropy(name) for name in self.factors), expected_sum(terms, self.rules_of(terms)))
 
     def redrawn(self, replicate: int) -> Self:
-        """The same guide with other random numbers."""
-        twin = self.copy()
+        """The same guide with other random numbers, and with its grids shifted."""
+        twin = self._on_grid(self.grid._replace(shift=(replicate + 0.5) / REPLICATES))
         twin.use_draws(self.seed + (replicate + 1) * len(self.factors), matched=False)
         return twin
 
     def estimate_bound(self, stats: Statistics | None = None) -> tuple[float, float]:
-        """The bound and its standard error. Draws that the factors were fitted to would flatter them."""
+        """The bound and its standard error. On the draws that the factors were fitted to it would be too high."""
         if not self.approximate:
             return float(self.bound()), 0.0
-        bounds = torch.stack([self.redrawn(replicate).bound() for replicate in range(REPLICATES)])
-        return float(bounds.mean()), float(bounds.std()) / REPLICATES**0.5
+        guide = self.copy()
+        while guide.reach_further(DerivedGuide.bound):
+            pass
+        bounds = torch.stack([guide.redrawn(replicate).bound() for replicate in range(REPLICATES)])
+        return float(bounds.mean()), float(bounds.std().nan_to_num(0.0)) / REPLICATES**0.5
 
     def bound_by_hand(self) -> float:
         assert self.hand_bound is not None
@@ -221,17 +329,3 @@ class DerivedGuide(Guide[RecordedModel, Statistics]):
         twin = self.copy()
         twin.factors = dict(factors)
         return twin
-
-
-def sample_sites(sites: Mapping[str, Site], factors: Factors) -> Parameters:
-    """Sample each site from its factor, in the plates and under the mask that it has in the model."""
-    needed = {plate.name: plate for site in sites.values() for plate in site.plates}
-    plates = {name: pyro.plate(name, size, dim=dim) for name, size, dim in needed.values()}
-    values = {}
-    for name, site in sites.items():
-        with ExitStack() as stack:
-            for plate in site.plates:
-                stack.enter_context(plates[plate.name])
-            factor = factors[name] if site.mask is None else factors[name].mask(site.mask)
-            values[name] = pyro.sample(name, factor.to_event(len(site.event_shape) - factor.event_dim))
-    return values

@@ -25,6 +25,10 @@ HandBound = Callable[[Mapping[str, TorchDistribution]], Any]
 _MENDED: dict[str, Any] = {"InverseGamma": InverseGamma, "Wishart": Wishart}
 
 
+class InvalidFactorError(ValueError):
+    """A factor's parameters lie outside their range."""
+
+
 def call_with_factors(function: Callable[..., Any], factors: Factors, what: str) -> Any:
     """Run a user's function in float64, on factors that it cannot replace."""
     try:
@@ -50,7 +54,7 @@ def as_factor(site: Site, given: Any, what: str) -> TorchDistribution:
         if len(weights) != len(site.levels):
             raise ValueError(f"{what} has {len(weights)} levels, and the site has {len(site.levels)}.")
         if not ((weights >= 0) & (weights <= 1)).all():
-            raise ValueError(f"{what} has probabilities that are NaN or not between 0 and 1.")
+            raise InvalidFactorError(f"{what} has probabilities that are NaN or not between 0 and 1.")
         return from_logits(site, weights.log())
 
     if isinstance(factor, dist.Delta) or factor.support.is_discrete or not factor.has_rsample:
@@ -61,7 +65,7 @@ def as_factor(site: Site, given: Any, what: str) -> TorchDistribution:
         raise ValueError(f"{what} ranges over {factor.support}, and the site over {site.support}.")
     for name, value in arguments(factor).items():
         if isinstance(value, Tensor) and not (value.isfinite().all() and _allows(factor, name, value)):
-            raise ValueError(f"{what} has a {name} that is not valid: {_brief(value)}.")
+            raise InvalidFactorError(f"{what} has a {name} that is not valid: {_brief(value)}.")
     kind = type(factor)
     if kind.__name__ in _MENDED or not callable(factor):
         # One of torch's, which Pyro has under the same name.

@@ -29,6 +29,7 @@ class Rule(NamedTuple):
     axis: str | None
     weights: Tensor | None = None  # (levels, entries)
     owners: Mapping[str, Tensor] | None = None  # by term, as `find_owners` gives them
+    masses: Tensor | None = None  # (points,): what each value counts for, if they do not count alike
 
 
 def expected_entries(term: Term, rules: Mapping[str, Rule], probed: str | None = None) -> Tensor:
@@ -47,10 +48,11 @@ def expected_entries(term: Term, rules: Mapping[str, Rule], probed: str | None =
     _check_size(term, [len(rules[names[0]].values) for names in axes])
 
     entries = term.program.on_grid({name: rules[name].values for name in term.parents}, axes)
-    if even:
-        entries = entries.mean(tuple(range(len(even))))
+    for names in even:
+        masses = rules[names[0]].masses
+        entries = entries.mean(0) if masses is None else torch.tensordot(masses, entries, 1)
     for (name,) in weighted:
-        _, _, weights, owners = rules[name]
+        weights, owners = rules[name].weights, rules[name].owners
         assert weights is not None
         assert owners is not None
         own = weights[:, owners[term.name]]

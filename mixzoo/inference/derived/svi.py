@@ -9,6 +9,7 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.infer import Trace_ELBO, TraceEnum_ELBO, config_enumerate
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from mixzoo.inference.derived import discrete
@@ -16,6 +17,7 @@ from mixzoo.inference.derived.guide import DerivedGuide
 from mixzoo.inference.svi import FreeGuide
 from mixzoo.models.recorded.doubles import InDoubles
 from mixzoo.models.recorded.ownership import owners_by_plates
+from mixzoo.models.recorded.sites import Site
 
 
 class FreeDerivedGuide(FreeGuide):
@@ -53,8 +55,21 @@ def _elbo(guide: DerivedGuide, enumerates: bool) -> Any:
     return TraceEnum_ELBO(max_plate_nesting=guide.model.plate_nesting) if enumerates else Trace_ELBO()
 
 
+class _DiscreteMasks(Messenger):
+    """Has a discrete site keep its prior under `poutine.mask`, as it does when Pyro enumerates it in the model."""
+
+    def __init__(self, sites: dict[str, Site]) -> None:
+        super().__init__()
+        self.sites = sites
+
+    def _pyro_sample(self, node: Any) -> None:
+        if (site := self.sites.get(node["name"])) and site.is_discrete and site.mask is None:
+            node["mask"] = None
+
+
 def _programs(guide: DerivedGuide, enumerates: bool) -> tuple[Any, Any]:
     model, program = guide.recording.function, partial(guide.draw, {})
+    model = _DiscreteMasks(guide.recording.sites)(model)
     if guide.recording.filled:
         model = poutine.condition(model, guide.recording.filled)
     return model, config_enumerate(program) if enumerates else program

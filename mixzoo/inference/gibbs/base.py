@@ -30,10 +30,15 @@ class GibbsSampler(ABC, Generic[S]):
     """
 
     model: Model
+    first_steps = 500  # of an annealing whose length is left open
 
     @abstractmethod
     def sweep_seconds(self, n_chains: int) -> float:
         """A rough time of one sweep of all chains, from the model's size alone, so that seeded runs repeat."""
+
+    def population(self, n_runs: int) -> int:
+        """How many chains make one run of an annealing."""
+        return 1
 
     @property
     @abstractmethod

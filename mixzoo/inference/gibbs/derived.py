@@ -2,20 +2,23 @@
 
 A level is the power of the observed terms. A site that is not conjugate takes a Hamiltonian move in its turn, which
 serves the evidence; as a method of `compare` the sampler is offered only where no site needs that.
+
+Each run of an annealing is a population that is resampled at every step (Del Moral, Doucet and Jasra 2006). So chains
+that a vague prior has put where no move could bring them back in time are replaced.
 """
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
-from mixzoo.distributions.families.positive import LEAST_POSITIVE
 from mixzoo.distributions.joint import Parameters
-from mixzoo.distributions.supports import kind_of_support
 from mixzoo.guides.base import Guide
 from mixzoo.inference.derived.analysis import analyse, analyse_site
 from mixzoo.inference.derived.conditionals import complete_conditional
@@ -33,22 +36,27 @@ LEAPFROGS, ACCEPTANCE = 4, 0.7
 # In nats for each spread. A chain far out on a steep slope would otherwise overshoot and stay there. The move remains
 # exact, as any force that depends on the position alone keeps it reversible.
 STEEPEST = 5.0
-# Annealing cannot start from a prior of whose draws this share is too near 0 or infinity to compute with.
-MOST_UNDERFLOW, UNDERFLOW_DRAWS = 0.002, 100
-LEAST_PRIOR_SHARE = 1e-300
+
+# A run of the annealing is a population of chains. Together they have about this many cells, within these limits.
+POPULATION_CELLS, MOST_CHAINS, LEAST_SCOUTS = 200_000, 4096, 128
+# The scouts take each step of the path so long that their weights count for this share of equal ones.
+SCOUTS_SHARE, MOST_POWERS, LEAST_POWER = 0.9, 1000, 1e-300
 
 
 @dataclass
 class Chains:
     values: Parameters  # of every latent site, shape (chains, ...)
+    population: int = 1  # how many chains in a row make one run of an annealing
     step_sizes: dict[str, float] = field(default_factory=dict)  # of the Hamiltonian moves
 
 
 class DerivedSampler(GibbsSampler[Chains]):
     model: RecordedModel
 
-    def __init__(self, guide: Guide) -> None:
-        self.guide, self.model, self.recording = guide, guide.model, guide.model.recording
+    def __init__(self, guide: Guide, model: RecordedModel | None = None) -> None:
+        """By default the model is the guide's own."""
+        self.guide, self.model = guide, model or guide.model
+        self.recording = self.model.recording
         with isolated(0), torch.no_grad():
             self.conjugacy = analyse(self.model, self.recording.example)
             # The chains run near the prior and near the posterior, so conjugacy has to hold at both.
@@ -71,20 +79,9 @@ class DerivedSampler(GibbsSampler[Chains]):
                 return f"{name!r} {found.obstacle}"
         return None
 
-    def too_vague(self) -> str | None:
-        """Why the prior is no start for annealing, if it is not."""
-        with isolated(0), torch.no_grad():
-            draws = self.recording.prior_draws(UNDERFLOW_DRAWS)
-        for name, site in self.recording.sites.items():
-            kind, values = kind_of_support(site.support), draws[name]
-            lost = ~values.isfinite()
-            if kind == "positive":
-                lost = values.log().abs() > -math.log(LEAST_POSITIVE)
-            elif kind in ("simplex", "probability"):
-                lost = values < LEAST_PRIOR_SHARE
-            if lost.double().mean() > MOST_UNDERFLOW * (10 if kind == "simplex" else 1):
-                return f"the prior of {name!r} is so vague that its draws underflow"
-        return None
+    def population(self, n_runs: int) -> int:
+        """On a small model torch's overhead outweighs the arithmetic, so more chains cost little."""
+        return max(1, min(MOST_CHAINS, POPULATION_CELLS // self.model.work_per_draw) // n_runs)
 
     def sweep_seconds(self, n_chains: int) -> float:
         total = 0.0
@@ -96,9 +93,22 @@ class DerivedSampler(GibbsSampler[Chains]):
                 total += calls * (5e-4 + 2e-8 * copies * n_chains * term.shape.numel())
         return total
 
-    @property
+    @cached_property
     def path(self) -> AnnealingPath:
-        return AnnealingPath.of_powers(5)
+        """As a population of scouts finds it. No fixed one would suit data in all units, or a vague prior."""
+        powers = [0.0]
+        with isolated(0), torch.no_grad():
+            size = max(LEAST_SCOUTS, self.population(4))
+            states = Chains(self.recording.prior_draws(size), size)
+            while powers[-1] < 1:
+                tempered = self._tempered(states)
+                powers.append(_next_power(tempered, powers[-1]) if len(powers) < MOST_POWERS else 1.0)
+                self._step(states, tempered(powers[-1]) - tempered(powers[-2]), powers[-1])
+        return AnnealingPath.through(powers[1:])
+
+    @property
+    def first_steps(self) -> int:  # type: ignore[override]
+        return 2 * len(self.path.shares)
 
     @property
     def log_constant(self) -> float:
@@ -106,7 +116,8 @@ class DerivedSampler(GibbsSampler[Chains]):
 
     def from_prior(self, n_chains: int, rng: np.random.Generator) -> Chains:
         with isolated(torch_seed(rng)), torch.no_grad():
-            return Chains(self.recording.prior_draws(n_chains))
+            size = self.population(n_chains)
+            return Chains(self.recording.prior_draws(n_chains * size), size)
 
     def from_parameters(self, parameters: Parameters, rng: np.random.Generator) -> Chains:
         values = self.model.as_draws(parameters)
@@ -134,24 +145,40 @@ class DerivedSampler(GibbsSampler[Chains]):
     def anneal(
         self, states: Chains, levels: np.ndarray, rng: np.random.Generator, report: Report
     ) -> np.ndarray:
-        log_weights = torch.zeros(len(next(iter(states.values.values()))), dtype=torch.float64)
-        direct = [term for term in self.observed if set(self.summed).isdisjoint(term.parents)]
-        others = [site for name, site in self.recording.sites.items() if name not in self.summed]
+        gains = []
         with isolated(torch_seed(rng)):
             for step, (before, power) in enumerate(itertools.pairwise(levels.tolist()), 1):
-                log_weights += (power - before) * self.model.total(direct, states.values).clamp(min=LOG_ZERO)
-                for name in self.summed:
-                    site = self.recording.sites[name]
-                    prior, likelihood = level_totals(
-                        self.recording, site, self.model.owners[name], states.values
-                    )
-                    logits = prior + power * likelihood
-                    log_weights += (logits.logsumexp(0) - (prior + before * likelihood).logsumexp(0)).sum(1)
-                    states.values[name] = _sample_levels(site, logits)
-                for site in others:
-                    self._move(states, site, power)
+                tempered = self._tempered(states)
+                gains.append(self._step(states, tempered(power) - tempered(before), power))
                 report(step)
-        return log_weights.numpy()
+        return torch.stack(gains).sum(0).numpy()
+
+    def _tempered(self, states: Chains) -> Callable[[float], Tensor]:
+        """Each chain's log likelihood as a function of its power, with the discrete sites summed out if they can be."""
+        direct = [term for term in self.observed if set(self.summed).isdisjoint(term.parents)]
+        total = self.model.total(direct, states.values).clamp(min=LOG_ZERO)
+        by_level = [
+            level_totals(self.recording, self.recording.sites[name], self.model.owners[name], states.values)
+            for name in self.summed
+        ]
+        return lambda power: sum(
+            ((prior + power * likelihood).logsumexp(0).sum(1) for prior, likelihood in by_level),
+            power * total,
+        )
+
+    def _step(self, states: Chains, log_weights: Tensor, power: float) -> Tensor:
+        """Resample each population by these weights, and move its chains. Returns the log of its mean weight."""
+        by_run, size = log_weights.reshape(-1, states.population), states.population
+        if size > 1:
+            # Systematic resampling, which changes little where the weights are even.
+            marks = (torch.arange(size) + torch.rand_like(by_run[:, :1])) / size
+            chosen = torch.searchsorted(by_run.softmax(1).cumsum(1), marks).clamp(max=size - 1)
+            chosen = (chosen + size * torch.arange(len(by_run))[:, None]).flatten()
+            states.values = {name: value[chosen] for name, value in states.values.items()}
+        # What the weights summed out comes first, as its values no longer belong to the chains.
+        for name in dict.fromkeys([*self.summed, *self.recording.sites]):
+            self._move(states, self.recording.sites[name], power)
+        return by_run.logsumexp(1) - math.log(size)
 
     @torch.no_grad()
     def run(
@@ -172,6 +199,9 @@ class DerivedSampler(GibbsSampler[Chains]):
         name, found, terms = site.name, self.conjugacy[site.name], self.recording.terms_with(site.name)
         if found.family is not None:
             value = found.family.draw(complete_conditional(name, found.family, terms, states.values, power))
+            # Far out in a vague prior, rounding can leave a chain without a conditional. It then stays.
+            is_sound = value.isfinite().reshape(len(value), -1).all(1)
+            value = value.where(is_sound.reshape(-1, *(1,) * len(site.shape)), states.values[name])
         elif not site.is_discrete:
             value = self._hamiltonian(states, site, power)
         elif found.obstacle:
@@ -231,6 +261,24 @@ class DerivedSampler(GibbsSampler[Chains]):
             accepted = torch.zeros(len(start), dtype=torch.bool)
         states.step_sizes[site.name] = size * math.exp(0.5 * (float(accepted.double().mean()) - ACCEPTANCE))
         return transform(position.where(accepted.reshape(by_chain), start))
+
+
+def _next_power(tempered: Callable[[float], Tensor], power: float) -> float:
+    """By bisection on the logarithm of the step."""
+    now = tempered(power)
+
+    def is_short(step: float) -> bool:
+        weights = (tempered(power + step) - now).softmax(0)
+        # A NaN ends the path, and the estimate then says so.
+        return not 1 / weights.square().sum() < SCOUTS_SHARE * len(weights)
+
+    if is_short(1 - power):
+        return 1.0
+    low, high = math.log(max(LEAST_POWER, 1e-6 * power)), math.log(1 - power)
+    while high - low > 0.05:
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_short(math.exp(middle)) else (low, middle)
+    return min(1.0, power + math.exp(low))
 
 
 def _power_of(term: Term, power: float) -> float:

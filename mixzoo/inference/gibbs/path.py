@@ -34,6 +34,16 @@ class AnnealingPath:
         )
 
     @classmethod
+    def through(cls, powers: list[float]) -> Self:
+        """A stretch from each power to the next. The first starts at 0, and the others are even in the logarithm."""
+        even, ends = np.full(len(powers), 1 / len(powers)), np.arange(1, len(powers) + 1)
+
+        def level(position: np.ndarray) -> np.ndarray:
+            return np.exp(np.interp(position, ends, np.log(powers))) * np.minimum(position, 1)
+
+        return cls(level, even, np.ones(len(powers)), even)
+
+    @classmethod
     def of_rows(cls, n_rows: int) -> Self:
         """The rows come in one by one. At level n + w the first n are in, and the next has the power w."""
         rows = np.arange(1, n_rows + 1)

@@ -33,13 +33,30 @@ class InDoubles(TorchFunctionMode):
         Whether a shorter tensor came in from outside, so that the code's own constants may be rounded.
     """
 
-    met_short_data = False
+    def __init__(self) -> None:
+        super().__init__()
+        self.met_short_data = False
+        # Each shorter tensor has one float64 twin, so that an edit in place lasts. By the tensor's id.
+        self._twins: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def __exit__(self, *exception: Any) -> None:
+        super().__exit__(*exception)
+        # The code may hand on a tensor that it edited, to be read outside the mode.
+        for short, twin in self._twins.values():
+            if twin._version and twin.shape == short.shape:  # noqa: SLF001
+                short.copy_(twin.detach())
 
     def _widen(self, value: Any) -> Any:
-        if isinstance(value, Tensor) and value.dtype in _SHORT:
-            self.met_short_data = True
+        if not isinstance(value, Tensor):
+            return torch.float64 if isinstance(value, torch.dtype) and value in _SHORT else value
+        if value.dtype not in _SHORT:
+            return value
+        self.met_short_data = True
+        if value.requires_grad or torch.is_inference_mode_enabled():
             return value.double()
-        return torch.float64 if isinstance(value, torch.dtype) and value in _SHORT else value
+        if id(value) not in self._twins:
+            self._twins[id(value)] = value, value.double()
+        return self._twins[id(value)][1]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = map_nested(self._widen, (args, kwargs or {}))

@@ -92,25 +92,32 @@ class RecordedModel(Model):
         sums = [self.recording.at_draws(term, draws).reshape(n_draws, -1).sum(1) for term in terms]
         return sum(sums, torch.zeros(n_draws, dtype=torch.float64))
 
-    def __call__(self) -> None:
-        values = self._sample(list(self.recording.sites.values()))
-        density = self.total(list(self.recording.terms.values()), self.as_draws(values))
-        # A guide masks the same entries, and so leaves out their uniform distribution.
+    def log_joint(self, draws: Parameters) -> Tensor:
+        """Shape (draws,). A guide masks the entries that affect nothing, so they are left out here too."""
+        density = self.total(list(self.recording.terms.values()), draws)
         for site in self.recording.sites.values():
             if site.mask is not None and site.levels is not None:
                 n_masked = (~site.mask).expand(site.entry_shape).sum()
                 density = density + n_masked * torch.tensor(len(site.levels), dtype=torch.float64).log()
-        self._add_density(values, density)
+        return density
+
+    def __call__(self) -> None:
+        values = self._sample(list(self.recording.sites.values()))
+        self._add_density(values, self.log_joint(self.as_draws(values)))
 
     @property
     def coupled(self) -> str | None:
         if self.reported[0].is_discrete:
             return "the model has no continuous site"
-        for name, owners in self.owners.items():
-            if any(each is None for each in owners.values()):
+        return self.cannot_sum_out(list(self.owners))
+
+    def cannot_sum_out(self, names: Sequence[str]) -> str | None:
+        """Why these discrete sites cannot be summed out one entry at a time, or None if they can."""
+        for name in names:
+            if any(each is None for each in self.owners[name].values()):
                 return f"the entries of {name!r} depend on each other, so they cannot be summed out"
         for term in self.recording.terms.values():
-            if len(discrete := self.owners.keys() & set(term.parents)) > 1:
+            if len(discrete := set(names) & set(term.parents)) > 1:
                 return f"{term.name!r} depends on both {quoted(discrete)}, so they cannot be summed out"
         return None
 

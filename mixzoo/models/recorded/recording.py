@@ -1,33 +1,35 @@
 """A Pyro function's log density as a sum of terms, each a function of the latent sites that it depends on."""
 
 import inspect
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro.distributions as dist
 import torch
-from pyro import poutine
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from mixzoo.distributions.doubles import as_double
 from mixzoo.distributions.joint import Parameters
 from mixzoo.models.recorded.doubles import InDoubles
+from mixzoo.models.recorded.plain import MixedPrecisionError, check_term, run_plainly
+from mixzoo.models.recorded.runs import Repeat, Run, changing
 from mixzoo.models.recorded.sites import (
     Plate,
     Site,
     checked_observation,
-    latent_site,
+    handler_mask,
     log_entries,
     plates_of,
     unwrap,
 )
 from mixzoo.models.recorded.tape import Program, Tape, UnsupportedModelError, quoted
-from mixzoo.models.recorded.values import draw_quietly, typical_value
+from mixzoo.models.recorded.values import draw_quietly, prior_spread, scattered, typical_value
 
-# Takes a latent site and its prior, and returns its value.
-Choose = Callable[[Site, Any], Tensor]
+# Random values at which it is tested whether a discrete site's masked entries affect anything.
+IDLE_TRIALS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,73 +51,6 @@ class Term:
         return self.program.parents
 
 
-class _Run(Messenger):
-    """Runs a model in float64, with chosen values at its latent sites, and keeps what each site saw."""
-
-    def __init__(self, function: Callable[[], object], choose: Choose, mode: InDoubles) -> None:
-        super().__init__()
-        self.choose = choose
-        self.nodes: dict[str, Any] = {}
-        self.sites: dict[str, Site] = {}
-        with poutine.block(), self, mode:
-            function()
-
-    def _pyro_param(self, node: Any) -> None:
-        raise UnsupportedModelError(
-            f"The model has the pyro.param {node['name']!r}, which coordinate ascent would not learn. "
-            "Make it a constant, or give it a prior."
-        )
-
-    def _pyro_sample(self, node: Any) -> None:
-        name = node["name"]
-        if site_is_subsample(node):
-            return
-        for frame in node["cond_indep_stack"]:
-            if frame.full_size not in (None, frame.size):
-                raise UnsupportedModelError(
-                    f"The plate {frame.name!r} subsamples {frame.size} of {frame.full_size}, and coordinate "
-                    "ascent needs all the data. Remove the subsampling."
-                )
-        if name in self.nodes:
-            raise UnsupportedModelError(f"The model has two sites named {name!r}.")
-        self.nodes[name] = node
-        if not node["is_observed"]:
-            node["value"] = self.choose(self.site(node), node["fn"])
-
-    def site(self, node: Any) -> Site:
-        return self.sites.setdefault(node["name"], latent_site(node))
-
-    @property
-    def values(self) -> Parameters:
-        return {name: self.nodes[name]["value"] for name in self.sites}
-
-
-class _Repeat(_Run):
-    """A run whose sites are known, and are not looked into again."""
-
-    def __init__(
-        self, function: Callable[[], object], sites: dict[str, Site], choose: Choose, mode: InDoubles
-    ) -> None:
-        self.known = sites
-        super().__init__(function, choose, mode)
-        if self.sites.keys() != sites.keys():
-            raise _changing(f"the site {quoted(sites.keys() - self.sites.keys())} comes and goes")
-
-    def site(self, node: Any) -> Site:
-        if node["name"] not in self.known:
-            raise _changing(f"the site {node['name']!r} comes and goes")
-        if node["fn"].shape() != self.known[node["name"]].shape:
-            raise _changing(f"the shape of {node['name']!r} changes")
-        return self.sites.setdefault(node["name"], self.known[node["name"]])
-
-
-def _changing(how: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
-        f"The model's structure is not the same on each call: {how}. It must have fixed sites and shapes, and "
-        "draw random numbers through pyro.sample alone."
-    )
-
-
 def _is_deterministic(node: Any) -> bool:
     return bool(node["infer"].get("_deterministic"))
 
@@ -134,12 +69,14 @@ class Recording:
         The observations that have masked values which are not valid, with valid ones in their place.
     example : dict
         A typical value of each latent site.
+    unchecked : str or None
+        Why unmodified Pyro could not run the model, if it could not.
     """
 
     def __init__(self, function: Callable[[], object]) -> None:
-        _check_no_arguments(function)
+        _check_arguments(function)
         self.function = function
-        first = _Run(function, typical_value, InDoubles())
+        first = Run(function, typical_value, InDoubles())
         self.sites, self.example = first.sites, first.values
         if not self.sites:
             raise UnsupportedModelError("The model has no latent site: it calls pyro.sample only with obs=.")
@@ -150,9 +87,16 @@ class Recording:
         self._children = {
             name: [term for term in self.terms.values() if name in term.parents] for name in self.sites
         }
-        self.check_against_pyro(self.typical_values())
+        self._spreads = {
+            name: prior_spread(site, first.nodes[name]["fn"]) for name, site in self.sites.items()
+        }
+        self.unchecked: str | None = None
+        self._check_finite()
+        values = self.typical_values()
+        self.check_against_function(values)
+        self.check_against_pyro(values)
 
-    def _record(self, first: _Run) -> None:
+    def _record(self, first: Run) -> None:
         tape = Tape()
 
         def watched(site: Site, prior: Any) -> Tensor:
@@ -160,40 +104,80 @@ class Recording:
             tape.watch(site.name, value)
             return value
 
-        for name, node in _Repeat(self.function, self.sites, watched, tape).nodes.items():
+        # Backwards, so that all the terms that depend on a site are known before its own.
+        for name, node in reversed(Repeat(self.function, self.sites, watched, tape).nodes.items()):
             if name not in first.nodes:
-                raise _changing(f"the site {name!r} comes and goes")
-            distribution, mask, extra_dim = unwrap(node["fn"], node["mask"])
+                raise changing(f"the site {name!r} comes and goes")
             if _is_deterministic(node):
                 value = node["value"]
                 self.deterministic[name] = Term(
                     name, tape.program(value), value.shape, plates_of(node), node["fn"].event_dim
                 )
-                continue
-            site, value = self.sites.get(name), node["value"]
-            if site is not None:
-                _check_fixed_support(name, distribution, tape)
-            elif not tape.sources(value):
-                with InDoubles():
-                    value = checked_observation(node)
-                if value is not node["value"]:
-                    self.filled[name] = value
-            with tape:
-                entries = log_entries(node, value, site)
-            _check_finite(
-                name, entries, may_be_impossible=any(each.is_discrete for each in self.sites.values())
-            )
-            is_plain = mask is None and not isinstance(node["scale"], Tensor) and node["scale"] == 1
-            self.terms[name] = Term(
-                name,
-                tape.program(entries),
-                entries.shape,
-                plates_of(node),
-                extra_dim,
-                None if site is not None else node["value"],
-                site is None and is_plain and not isinstance(distribution, dist.Unit),
-            )
+            else:
+                self.terms[name] = self._term(node, tape)
+        self.terms = dict(reversed(self.terms.items()))
+        self.deterministic = dict(reversed(self.deterministic.items()))
         self.met_short_data = tape.met_short_data
+
+    def _term(self, node: Any, tape: Tape) -> Term:
+        name, value, (distribution, mask, extra_dim) = (
+            node["name"],
+            node["value"],
+            unwrap(node["fn"], node["mask"]),
+        )
+        if site := self.sites.get(name):
+            _check_fixed_support(name, distribution, tape)
+            hidden = None if tape.sources(node["mask"]) else handler_mask(node)
+            if site.is_discrete and hidden is not None and self._affects_nothing(site, ~hidden):
+                site = self.sites[name] = replace(site, mask=hidden)
+        elif not tape.sources(value):
+            with InDoubles():
+                value = checked_observation(node)
+            if value is not node["value"]:
+                self.filled[name] = value
+        with tape:
+            entries = log_entries(node, value, site)
+        is_plain = mask is None and not isinstance(node["scale"], Tensor) and node["scale"] == 1
+        return Term(
+            name,
+            tape.program(entries),
+            entries.shape,
+            plates_of(node),
+            extra_dim,
+            None if site is not None else node["value"],
+            site is None and is_plain and not isinstance(distribution, dist.Unit),
+        )
+
+    def _affects_nothing(self, site: Site, entries: Tensor) -> bool:
+        """Whether no term that is recorded so far changes with these entries of a discrete site."""
+        assert site.levels is not None
+        entries = entries.reshape(entries.shape + (1,) * (site.levels.dim() - 1))
+        for term in self.terms.values():
+            if site.name in term.parents:
+                draws = {
+                    name: scattered(self.sites[name], self.example[name], IDLE_TRIALS, 0.3)
+                    for name in term.parents
+                }
+                outcomes = [
+                    self.at_draws(term, draws | {site.name: level.where(entries, draws[site.name])})
+                    for level in site.levels
+                ]
+                if not all(each.allclose(outcomes[0], 1e-11, 1e-11, equal_nan=True) for each in outcomes):
+                    return False
+        return True
+
+    def _check_finite(self) -> None:
+        may_be_impossible = any(site.is_discrete for site in self.sites.values())
+        for name, term in self.terms.items():
+            entries = term.program(*(self.example[parent] for parent in term.parents))
+            if not (entries.isfinite() | ((entries == -torch.inf) & may_be_impossible)).all():
+                # If Pyro has a reason, it is the more exact one.
+                with suppress(MixedPrecisionError):
+                    run_plainly(self.function, self.example | self.filled)
+                raise UnsupportedModelError(
+                    f"The log probability of {name!r} is not finite at typical values of the latent sites. "
+                    "Check that its parameters are valid, and that its values are finite and within its support."
+                )
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process needs only the terms, and the function may not be one that can be sent."""
@@ -209,15 +193,41 @@ class Recording:
 
     def typical_values(self) -> Parameters:
         """Another random value of each latent site, near the middle of its prior."""
-        return _Repeat(self.function, self.sites, typical_value, InDoubles()).values
+        return Repeat(self.function, self.sites, typical_value, InDoubles()).values
+
+    def spread(self, name: str) -> float:
+        """1, or less for a site of real numbers whose prior is narrower than that."""
+        return self._spreads[name]
+
+    def priors_at(self, values: Parameters) -> dict[str, Any]:
+        """Each latent site's distribution, given these values of the sites before it."""
+        run = Repeat(self.function, self.sites, lambda site, prior: values[site.name], InDoubles())
+        return {name: run.nodes[name]["fn"] for name in self.sites}
 
     def prior_draws(self, n_draws: int) -> Parameters:
         """Exact draws of the latent sites from the Pyro model, shape (draws, ...)."""
-        runs = [
-            _Repeat(self.function, self.sites, lambda site, prior: draw_quietly(prior), InDoubles()).values
-            for _ in range(n_draws)
-        ]
-        return {name: torch.stack([values[name] for values in runs]) for name in self.sites}
+        with InDoubles():
+            roots = {
+                name: draw_quietly(prior, (n_draws,))
+                for name, prior in self.priors_at(self.example).items()
+                if set(self.terms[name].parents) <= {name}
+            }
+
+        def complete(given: Parameters) -> Parameters:
+            def choose(site: Site, prior: Any) -> Tensor:
+                return given[site.name] if site.name in given else draw_quietly(prior)
+
+            return Repeat(self.function, self.sites, choose, InDoubles()).values
+
+        if len(roots) == len(self.sites):
+            return roots
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return torch.vmap(complete, randomness="different")(roots)
+        except RuntimeError:
+            # vmap takes no sampler or model that writes into a tensor.
+            runs = [complete({name: value[at] for name, value in roots.items()}) for at in range(n_draws)]
+            return {name: torch.stack([values[name] for values in runs]) for name in self.sites}
 
     def at_draws(self, term: Term, draws: Parameters) -> Tensor:
         """A term for values of shape (draws, ...), with the draws along its first axis."""
@@ -226,10 +236,23 @@ class Recording:
         return term.program.on_grid(draws, [term.parents])
 
     def check_against_pyro(self, values: Parameters) -> None:
-        """Raise an error unless each term equals Pyro's own log probability at these values."""
-        run = _Repeat(self.function, self.sites, lambda site, prior: values[site.name], InDoubles())
+        """Raise an error unless unmodified Pyro accepts the model at these values, and has the same terms."""
+        try:
+            run = run_plainly(self.function, values | self.filled)
+        except MixedPrecisionError as error:
+            self.unchecked = f"Pyro cannot run the model, which mixes float32 and float64 ({error})"
+            return
         if changed := run.nodes.keys() ^ (self.terms.keys() | self.deterministic.keys()):
-            raise _changing(f"the site {quoted(changed)} comes and goes")
+            raise changing(f"the site {quoted(changed)} comes and goes")
+        for name, term in self.terms.items():
+            entries = term.program(*(as_double(run.nodes[parent]["value"]) for parent in term.parents))
+            check_term(run, name, entries, self.sites)
+
+    def check_against_function(self, values: Parameters) -> None:
+        """Raise an error unless each term is what the function now gives at these values, in float64."""
+        run = Repeat(self.function, self.sites, lambda site, prior: values[site.name], InDoubles())
+        if changed := run.nodes.keys() ^ (self.terms.keys() | self.deterministic.keys()):
+            raise changing(f"the site {quoted(changed)} comes and goes")
         for name, term in self.terms.items():
             try:
                 recorded = self.at_draws(term, {name: value[None] for name, value in values.items()})[0]
@@ -240,24 +263,23 @@ class Recording:
                     f"torch.stack, not torch.tensor. torch says: {str(error).splitlines()[0]}"
                 ) from None
             node, site = run.nodes[name], self.sites.get(name)
-            with InDoubles():
+            with run.mode:
                 value = node["value"] if site else checked_observation(node)
                 direct = log_entries(node, value, site)
             if direct.shape != recorded.shape or not recorded.allclose(direct, 1e-9, 1e-9, equal_nan=True):
-                raise _changing(
+                raise changing(
                     f"the log probability of {name!r} differs between calls at the same values, or comes from "
                     "writing into a view of a tensor"
                 )
 
 
-def _check_no_arguments(function: Any) -> None:
-    if not callable(function):
-        raise TypeError(f"The model must be a Pyro function; got {function!r}.")
+def _check_arguments(function: Any) -> None:
     try:
         inspect.signature(function).bind()
     except TypeError as error:
         raise TypeError(
-            f"The model must take no arguments, but is {error}. Pass `lambda: model(data)`."
+            f"The model does not take the arguments that it was given: {error}. "
+            "Pass them as `args=(data,)` and `kwargs=`, or pass `lambda: model(data)`."
         ) from None
 
 
@@ -268,12 +290,4 @@ def _check_fixed_support(name: str, prior: Any, tape: Tape) -> None:
         raise UnsupportedModelError(
             f"The range of {name!r} depends on {quoted(sources)}, so their factors cannot be independent. "
             "Sample it on a fixed range, and scale it."
-        )
-
-
-def _check_finite(name: str, entries: Tensor, may_be_impossible: bool) -> None:
-    if not (entries.isfinite() | ((entries == -torch.inf) & may_be_impossible)).all():
-        raise UnsupportedModelError(
-            f"The log probability of {name!r} is not finite at typical values of the latent sites. "
-            "Check that its parameters are valid, and that its values are finite and within its support."
         )

@@ -42,7 +42,7 @@ class Site:
     levels: Tensor | None = (
         None  # of a discrete site: the values that an entry can take, along the first axis
     )
-    mask: Tensor | None = None  # of a discrete site: the entries that count
+    mask: Tensor | None = None  # of a discrete site: false for entries that are masked and affect nothing
 
     @property
     def shape(self) -> torch.Size:
@@ -89,7 +89,6 @@ def plates_of(node: dict[str, Any]) -> tuple[Plate, ...]:
 
 def latent_site(node: dict[str, Any]) -> Site:
     name, (prior, mask, _) = node["name"], unwrap(node["fn"], node["mask"])
-    mask = None if mask is None or mask.all() else mask
     is_discrete = isinstance(prior, tuple(DISCRETE))
     if isinstance(prior, dist.Delta):
         reason = "is a Delta. Compute it as a plain tensor, or record it with pyro.deterministic"
@@ -97,7 +96,7 @@ def latent_site(node: dict[str, Any]) -> Site:
         reason = "is an angle, for which there is no factor"
     elif prior.support.is_discrete and not is_discrete:
         reason = f"is a {type(prior).__name__}. A discrete latent site must be Bernoulli or Categorical"
-    elif isinstance(prior, dist.ImproperUniform) or (mask is not None and not is_discrete):
+    elif isinstance(prior, dist.ImproperUniform) or (mask is not None and not is_discrete and not mask.all()):
         reason = (
             "has a masked or improper prior, so there is no evidence to bound. Give it a proper prior; "
             "for missing values, put poutine.mask on the observed site in place of obs_mask"
@@ -114,7 +113,6 @@ def latent_site(node: dict[str, Any]) -> Site:
             base_support(prior.support),
             type(prior),
             None if levels is None else levels.reshape(len(levels), *prior.event_shape),
-            mask,
         )
     raise UnsupportedModelError(f"The latent site {name!r} {reason}.")
 
@@ -143,9 +141,20 @@ def checked_observation(node: dict[str, Any]) -> Any:
     return value.where(fits.reshape(fits.shape + (1,) * len(likelihood.event_shape)), valid)
 
 
+def handler_mask(node: dict[str, Any]) -> Tensor | None:
+    """What `poutine.mask` put on a site, broadcasting to its entries. None if it hides nothing."""
+    if node["mask"] is None or (mask := torch.as_tensor(node["mask"])).all():
+        return None
+    return mask.reshape(mask.shape + (1,) * unwrap(node["fn"]).extra_dim)
+
+
 def log_entries(node: dict[str, Any], value: Tensor, site: Site | None) -> Tensor:
-    """A site's log probabilities as Pyro weighs them, but not summed over the dimensions of `to_event`."""
-    distribution, mask, extra_dim = unwrap(node["fn"], node["mask"])
+    """A site's log probabilities as Pyro weighs them, but not summed over the dimensions of `to_event`.
+
+    As in Pyro's enumeration, a discrete latent site keeps its prior under `poutine.mask`.
+    """
+    is_discrete = site is not None and site.is_discrete
+    distribution, mask, extra_dim = unwrap(node["fn"], None if is_discrete else node["mask"])
     entries = distribution.log_prob(value)
     shape = node["fn"].shape()[: len(node["fn"].batch_shape) + extra_dim]
     if entries.shape != shape:
@@ -154,7 +163,9 @@ def log_entries(node: dict[str, Any], value: Tensor, site: Site | None) -> Tenso
         entries = entries * scale.reshape(scale.shape + (1,) * extra_dim)
     elif scale != 1:
         entries = entries * scale
-    if mask is None:
-        return entries
-    # A masked discrete entry is uniform, which changes neither the evidence nor the bound.
-    return entries.where(mask, 0.0 if site is None or site.levels is None else -math.log(len(site.levels)))
+    if mask is not None:
+        entries = entries.where(mask, 0.0)
+    if site is not None and site.levels is not None and site.mask is not None:
+        # An entry that affects nothing sums to 1 under any prior. Under a uniform one it costs the bound nothing.
+        entries = entries.where(site.mask, -math.log(len(site.levels)))
+    return entries

@@ -5,7 +5,7 @@ result depends on, and where a model leaves torch, as it does when it branches o
 """
 
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -77,6 +77,34 @@ class Program:
             function = torch.vmap(function, tuple(0 if name in axis else None for name in self.parents))
         return function(*[values[name] for name in self.parents])
 
+    def renamed(self, old: str, new: str) -> "Program":
+        """The same function, with one parent under another name."""
+        names = [new if name == old else name for name in self.parents]
+        return Program(dict(zip(names, self._inputs, strict=True)), self._steps, self._output)
+
+    def cuts(self, sites: frozenset[str], name: str) -> Iterator[tuple["Program", "Program"]]:
+        """Each tensor that is made from just these sites, and through which alone they reach the result, latest first.
+
+        Yields the program of that tensor, and the rest, which takes the tensor as a parent called ``name``.
+        """
+        inputs = dict(zip(self.parents, self._inputs, strict=True))
+        for step in reversed(self._steps):
+            if isinstance(slot := step.outputs, Slot) and slot.sources == sites:
+                others = [each for each in self._steps if each is not step]
+                rest = _program(inputs | {name: slot}, others, self._output)
+                if sites.isdisjoint(rest.parents):
+                    yield _program(inputs, self._steps, slot), rest
+
+
+def _program(inputs: dict[str, Slot], steps: list[Step], output: Slot | Tensor) -> Program:
+    """With only the inputs and steps that the output needs."""
+    needed, kept = {output}, []
+    for step in reversed(steps):
+        if not needed.isdisjoint([step.outputs] if isinstance(step.outputs, Slot) else step.outputs):
+            needed.update(step.inputs)
+            kept.append(step)
+    return Program({name: slot for name, slot in inputs.items() if slot in needed}, kept[::-1], output)
+
 
 class Tape(InDoubles):
     """Records while it is entered."""
@@ -99,14 +127,7 @@ class Tape(InDoubles):
     def program(self, result: Tensor) -> Program:
         if id(result) not in self._slots:
             return Program({}, [], result)
-        output = self._slots[id(result)][0]
-        needed, steps = {output}, []
-        for step in reversed(self._steps):
-            if not needed.isdisjoint([step.outputs] if isinstance(step.outputs, Slot) else step.outputs):
-                needed.update(step.inputs)
-                steps.append(step)
-        inputs = {name: slot for name, slot in self._inputs.items() if name in output.sources}
-        return Program(inputs, steps[::-1], output)
+        return _program(self._inputs, self._steps, self._slots[id(result)][0])
 
     def _bind(self, value: Tensor, sources: frozenset[str]) -> Slot:
         slot = Slot(sources)
@@ -114,7 +135,7 @@ class Tape(InDoubles):
         return slot
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
+        name, (args, kwargs) = getattr(func, "__name__", ""), map_nested(self._widen, (args, kwargs or {}))
         if func is torch.broadcast_tensors:
             # One at a time, so that a constant does not come to depend on the others.
             shape = func(*args)[0].shape
@@ -131,9 +152,9 @@ class Tape(InDoubles):
         in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
         if in_place and self._with_slots((args, kwargs))[1]:
             # The step has to start from the tensor as it is now.
-            before = args[0] if self.sources(args[0]) else self._widen(args[0]).clone()
-            result = func(args[0], *map_nested(self._widen, args[1:]), **(kwargs or {}))
-            self._add_step(_OnCopy(func), (before, *map_nested(self._widen, args[1:])), kwargs or {}, args[0])
+            before = args[0] if self.sources(args[0]) else args[0].clone()
+            result = func(*args, **kwargs)
+            self._add_step(_OnCopy(func), (before, *args[1:]), kwargs, args[0])
             return result
         return super().__torch_function__(func, types, args, kwargs)
 

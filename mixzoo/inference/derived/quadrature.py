@@ -1,0 +1,268 @@
+"""Expectations over a site that is not conjugate, without draws wherever a term allows that.
+
+Term by term, a *stand-in* takes the site's place:
+
+- the family's points, if the term is linear in its sufficient statistics, as the site's own prior often is;
+- a grid over each entry, if the term is a sum of functions of one entry each;
+- a grid over a linear predictor, if the term sees normal sites only through one.
+
+Draws would miss what lies far out in a tail, and under a log link that can be all of the expectation.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import MultivariateNormal, Normal, TransformedDistribution
+
+from mixzoo.distributions.families.base import Family
+from mixzoo.distributions.families.lookup import family_of
+from mixzoo.distributions.families.normal import ShapedNormal
+from mixzoo.distributions.joint import Factors, Parameters
+from mixzoo.distributions.supports import kind_of_support
+from mixzoo.inference.derived.analysis import nonlinear_terms
+from mixzoo.inference.derived.monte_carlo import N_DRAWS
+from mixzoo.inference.derived.rules import Rule
+from mixzoo.models.recorded.ownership import backgrounds
+from mixzoo.models.recorded.recording import Recording, Term
+from mixzoo.models.recorded.sites import Site, unwrap
+from mixzoo.models.recorded.tape import Program
+from mixzoo.models.recorded.values import scattered
+
+# How far a grid goes, in standard deviations. Beyond the last, a normal density underflows.
+REACHES = (6.0, 12.0, 24.0, 37.0)
+# The grid's step in the tails. It shrinks by this share towards the middle, over about this many units.
+STEP, SHRINKAGE, WIDTH = 0.5, 0.85, 8.0
+
+# A term is tested at all these sizes of its argument, since the units of the posterior are not yet known.
+SCALES = (1.0, 1e-6, 1e9)
+TOLERANCE = 1e-9
+# Where stand-ins need more values than draws would, and more cells than this, draws are used.
+MOST_CELLS = 2**22
+
+
+class Grid(NamedTuple):
+    """The trapezoid rule for a standard normal. With ``shift`` uniform between 0 and 1 it is unbiased."""
+
+    reach: float = REACHES[0]
+    shift: float = 0.5
+
+    def rule(self, axis: str, loc: Tensor, scale: Tensor) -> Rule:
+        """For independent normals, which all stand at the same node."""
+        n_steps = math.ceil((self.reach + SHRINKAGE * WIDTH) / STEP)
+        even = STEP * (torch.arange(-n_steps, n_steps, dtype=torch.float64) + self.shift)
+        bend = (even / WIDTH).tanh()
+        nodes = even - SHRINKAGE * WIDTH * bend
+        log_masses, kept = (1 - SHRINKAGE * (1 - bend**2)).log() - nodes**2 / 2, nodes.abs() <= self.reach
+        values = loc + scale * nodes[kept].reshape(-1, *(1,) * loc.dim())
+        return Rule(values, axis, masses=log_masses[kept].softmax(0))
+
+
+@dataclass(frozen=True)
+class Points:
+    sites: tuple[str]
+    family: Family
+
+    def rule(self, axis: str, factors: Factors, grid: Grid) -> Rule:
+        return Rule(self.family.points(factors[self.sites[0]]), axis)
+
+
+@dataclass(frozen=True)
+class EachEntry:
+    sites: tuple[str]
+
+    def rule(self, axis: str, factors: Factors, grid: Grid) -> Rule:
+        base, transforms = as_transformed(factors[self.sites[0]])
+        rule = grid.rule(axis, base.mean, base.variance.sqrt())
+        for transform in transforms:
+            rule = rule._replace(values=transform(rule.values))
+        return rule
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A tensor that is an affine function of sites with normal factors, and so is normal itself."""
+
+    program: Program
+    slopes: dict[str, Tensor]  # for each site, (its entries, the predictor's entries)
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        return self.program.parents
+
+    def moments(self, factors: Factors) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of each entry."""
+        mean = self.program(*(factors[name].mean for name in self.sites))
+        variance = mean.new_zeros(mean.numel())
+        for name, slope in self.slopes.items():
+            factor = factors[name]
+            root = factor.scale[..., None, None] if isinstance(factor, Normal) else factor.scale_tril
+            root = root.reshape(-1, *root.shape[-2:])
+            variance = variance + (root.mT @ slope.reshape(*root.shape[:2], -1)).square().sum((0, 1))
+        return mean, variance.reshape(mean.shape)
+
+    def rule(self, axis: str, factors: Factors, grid: Grid) -> Rule:
+        mean, variance = self.moments(factors)
+        return grid.rule(axis, mean, variance.clamp(min=1e-300).sqrt())
+
+
+StandIn = Points | EachEntry | Predictor
+
+
+class Plan(NamedTuple):
+    terms: dict[str, Term]  # with stand-ins among their parents
+    stand_ins: dict[str, StandIn]
+
+
+def as_transformed(factor: TorchDistribution) -> tuple[TorchDistribution, list]:
+    """The factor's base distribution, and the transforms that lead from that."""
+    if isinstance(factor, TransformedDistribution):
+        return unwrap(factor.base_dist).distribution, factor.transforms
+    return factor, []
+
+
+def is_normal(factor: TorchDistribution) -> bool:
+    return isinstance(factor, Normal | MultivariateNormal | ShapedNormal)
+
+
+def has_grid(factor: TorchDistribution) -> bool:
+    """Whether each entry is a function of one normal variable."""
+    base, transforms = as_transformed(factor)
+    return is_normal(base) and not any(each.domain.event_dim for each in transforms)
+
+
+def plan_expectations(recording: Recording, factors: Factors) -> Plan:
+    """Find stand-ins for the sites that have these factors. Call it inside `isolated`."""
+    plan = Plan(dict(recording.terms), {})
+    for name, term in recording.terms.items():
+        if found := _with_stand_ins(
+            recording, term, {site: factors[site] for site in term.parents if site in factors}
+        ):
+            plan.terms[name] = found[0]
+            plan.stand_ins.update(found[1])
+    return plan
+
+
+def _with_stand_ins(
+    recording: Recording, term: Term, factors: Factors
+) -> tuple[Term, dict[str, StandIn]] | None:
+    """None unless every one of the sites has a stand-in."""
+    linear = {
+        name for name, factor in factors.items() if _is_linear(recording, term, name, family_of(factor))
+    }
+    normal = frozenset(name for name, factor in factors.items() if is_normal(factor))
+    program, stand_ins = term.program, dict[str, StandIn]()
+    predictor_name = f"predictor in {term.name}"
+    if (len(normal) > 1 or normal - linear) and (
+        cut := _find_predictor(recording, term, normal, predictor_name)
+    ):
+        stand_ins[predictor_name], program = cut
+    for name in [name for name in program.parents if name in factors]:
+        family, own_name = family_of(factors[name]), f"{name} in {term.name}"
+        if name in linear and family is not None:
+            stand_ins[own_name] = Points((name,), family)
+        elif has_grid(factors[name]) and _is_additive_in_site(recording, term, recording.sites[name]):
+            stand_ins[own_name] = EachEntry((name,))
+        else:
+            return None
+        program = program.renamed(name, own_name)
+    n_values = math.prod(len(each.rule(name, factors, Grid()).values) for name, each in stand_ins.items())
+    if n_values > N_DRAWS and n_values * term.shape.numel() > MOST_CELLS:
+        return None
+    return replace(term, program=program), stand_ins
+
+
+def _is_linear(recording: Recording, term: Term, name: str, family: Family | None) -> bool:
+    site, example = recording.sites[name], recording.example
+    scales = SCALES if kind_of_support(site.support) in ("real", "positive") else (1.0,)
+    return family is not None and not any(
+        nonlinear_terms(recording, site, family, [term], example | {name: scale * example[name]})
+        for scale in scales
+    )
+
+
+def _find_predictor(
+    recording: Recording, term: Term, sites: frozenset[str], name: str
+) -> tuple[Predictor, Program] | None:
+    """The latest tensor on the way to the term that is affine in the sites, and the term as a function of it."""
+    for program, rest in term.program.cuts(sites, name):
+        if (slopes := _slopes(program, recording.example)) is not None:
+            shape = program(*(recording.example[site] for site in program.parents)).shape
+            pairs = [scale * torch.randn((2, *shape), dtype=torch.float64) for scale in SCALES]
+            if _is_additive(_as_function_of(recording, rest, name), pairs):
+                return Predictor(program, slopes), rest
+    return None
+
+
+def _slopes(program: Program, example: Parameters) -> Parameters | None:
+    """The program's derivatives, if it is affine and they are not too many."""
+    zeros = {name: torch.zeros_like(example[name]) for name in program.parents}
+    try:
+        origin = program(*zeros.values())
+    except torch.linalg.LinAlgError:
+        return None
+    n_inputs = sum(each.numel() for each in zeros.values())
+    if not origin.is_floating_point() or n_inputs * max(n_inputs, origin.numel()) > 4 * MOST_CELLS:
+        return None
+    slopes, step = {}, max(SCALES)
+    try:
+        for name, zero in zeros.items():
+            steps = step * torch.eye(zero.numel(), dtype=torch.float64).reshape(-1, *zero.shape)
+            slopes[name] = (program.on_grid(zeros | {name: steps}, [[name]]) - origin).reshape(
+                len(steps), -1
+            ) / step
+        for scale in (*SCALES, -step):
+            values = {name: scale * torch.randn_like(zero) for name, zero in zeros.items()}
+            change = sum(values[name].flatten() @ slope for name, slope in slopes.items())
+            size = sum(values[name].flatten().abs() @ slope.abs() for name, slope in slopes.items())
+            misfit = (program(*values.values()) - origin).flatten() - change
+            if not (misfit.isfinite() & (misfit.abs() <= TOLERANCE * (size + origin.flatten().abs()))).all():
+                return None
+    except torch.linalg.LinAlgError:
+        return None
+    return slopes
+
+
+def _as_function_of(recording: Recording, program: Program, name: str) -> Callable[[Tensor], Tensor]:
+    """The program at many values of one parent, against a few random values of the others."""
+    names = tuple(parent for parent in program.parents if parent != name)
+    others = backgrounds(recording, names, recording.example, 4)
+    return lambda values: program.on_grid(others | {name: values}, [[name], names] if names else [[name]])
+
+
+def _is_additive_in_site(recording: Recording, term: Term, site: Site) -> bool:
+    near, kind = recording.example[site.name], kind_of_support(site.support)
+    scales = SCALES if kind in ("real", "positive") else (1.0,)
+    pairs = [scale * scattered(site, near, 2, 1.0) for scale in scales]
+    return _is_additive(_as_function_of(recording, term.program, site.name), pairs)
+
+
+def _is_additive(function: Callable[[Tensor], Tensor], pairs: Sequence[Tensor]) -> bool:
+    """Whether no two entries of the argument interact. Each of ``pairs`` holds two values of it.
+
+    Exchanging some entries between the two then leaves the sum of their results as it was. Any two entries differ in
+    some bit of their positions, so one exchange for each bit tries them all.
+    """
+    size = pairs[0][0].numel()
+    if size == 1:
+        return True
+    bits = torch.arange((size - 1).bit_length())
+    exchanged, was_tested = (
+        (torch.arange(size) >> bits[:, None] & 1).bool().reshape(-1, *pairs[0].shape[1:]),
+        False,
+    )
+    for first, second in pairs:
+        try:
+            both = function(torch.stack([first, second]))
+            one, other = function(first.where(exchanged, second)), function(second.where(exchanged, first))
+        except torch.linalg.LinAlgError:
+            return False
+        misfit, magnitude = one + other - both.sum(0), 1 + one.abs() + other.abs() + both.abs().sum(0)
+        if (misfit.abs() > TOLERANCE * magnitude).any():
+            return False
+        was_tested |= bool(misfit.isfinite().all())
+    return was_tested

@@ -1,0 +1,1 @@
+"""Taking in a finished guide that was made elsewhere."""

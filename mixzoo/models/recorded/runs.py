@@ -1,0 +1,84 @@
+"""Running a Pyro function in float64, with chosen values at its latent sites."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from mixzoo.distributions.joint import Parameters
+from mixzoo.models.recorded.doubles import InDoubles
+from mixzoo.models.recorded.sites import Site, latent_site
+from mixzoo.models.recorded.tape import UnsupportedModelError, quoted
+
+# Takes a latent site and its prior, and returns its value.
+Choose = Callable[[Site, Any], Tensor]
+
+
+class Run(Messenger):
+    """Runs a model in float64, with chosen values at its latent sites, and keeps what each site saw."""
+
+    def __init__(self, function: Callable[[], object], choose: Choose, mode: InDoubles) -> None:
+        super().__init__()
+        self.choose, self.mode = choose, mode
+        self.nodes: dict[str, Any] = {}
+        self.sites: dict[str, Site] = {}
+        with poutine.block(), self, mode:
+            function()
+
+    def _pyro_param(self, node: Any) -> None:
+        raise UnsupportedModelError(
+            f"The model has the pyro.param {node['name']!r}, which coordinate ascent would not learn. "
+            "Make it a constant, or give it a prior."
+        )
+
+    def _pyro_sample(self, node: Any) -> None:
+        name = node["name"]
+        if site_is_subsample(node):
+            return
+        for frame in node["cond_indep_stack"]:
+            if frame.full_size not in (None, frame.size):
+                raise UnsupportedModelError(
+                    f"The plate {frame.name!r} subsamples {frame.size} of {frame.full_size}, and coordinate "
+                    "ascent needs all the data. Remove the subsampling."
+                )
+        if name in self.nodes:
+            raise UnsupportedModelError(f"The model has two sites named {name!r}.")
+        self.nodes[name] = node
+        if not node["is_observed"]:
+            node["value"] = self.choose(self.site(node), node["fn"])
+
+    def site(self, node: Any) -> Site:
+        return self.sites.setdefault(node["name"], latent_site(node))
+
+    @property
+    def values(self) -> Parameters:
+        return {name: self.nodes[name]["value"] for name in self.sites}
+
+
+class Repeat(Run):
+    """A run whose sites are known, and are not looked into again."""
+
+    def __init__(
+        self, function: Callable[[], object], sites: dict[str, Site], choose: Choose, mode: InDoubles
+    ) -> None:
+        self.known = sites
+        super().__init__(function, choose, mode)
+        if self.sites.keys() != sites.keys():
+            raise changing(f"the site {quoted(sites.keys() - self.sites.keys())} comes and goes")
+
+    def site(self, node: Any) -> Site:
+        if node["name"] not in self.known:
+            raise changing(f"the site {node['name']!r} comes and goes")
+        if node["fn"].shape() != self.known[node["name"]].shape:
+            raise changing(f"the shape of {node['name']!r} changes")
+        return self.sites.setdefault(node["name"], self.known[node["name"]])
+
+
+def changing(how: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"The model's structure is not the same on each call: {how}. It must have fixed sites and shapes, and "
+        "draw random numbers through pyro.sample alone."
+    )
