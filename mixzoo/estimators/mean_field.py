@@ -265,13 +265,11 @@ def _doubts(result: MeanFieldResult) -> list[str]:
                 f"Your bound is {excess:+.4g} from the true one, which is in elbo_. Run check_guide."
             )
     if guide.misses_tails(DerivedGuide.bound):
-        doubts.append(
-            "The bound rests on values too far out in a factor's tail to compute, so elbo_ may be too high."
-        )
+        doubts.append("The bound rests on values too far out in a tail to compute, so elbo_ may be too high.")
     elif not result.history[-1] - result.elbo <= NOTABLE + 4 * result.elbo_se or result.elbo_se > NOTABLE:
         doubts.append(
             f"The bound is {result.history[-1]:.2f} on the draws that the factors were fitted to, and {result.elbo:.2f} "
-            f"+- {result.elbo_se:.2g} on fresh ones. So the factors are not at their optimum, and elbo_ is rough."
+            f"+- {result.elbo_se:.2g} on fresh ones. So the factors are not optimal, and elbo_ is rough."
         )
     if not result.converged and result.tol > 0:
         doubts.append(

@@ -291,12 +291,12 @@ RESUME_TOLERANCE = 0.01
 
 # MeanField
 
-# The starts for a model with discrete sites, whose bound has many optima. Two more hold each kind of indicator.
-MEAN_FIELD_STARTS = 5
-# Where a discrete site's entries depend on each other, no start can be seeded, and fewer find the best optimum.
-MEAN_FIELD_COUPLED_STARTS = 12
-# For a model without discrete sites, if a site is not conjugate. Any other model gets one.
-MEAN_FIELD_NUMERICAL_STARTS = 3
+# A model with discrete sites has many optima. It gets these beside a seeded start, a random one and the held ones.
+MEAN_FIELD_MORE_SEEDED_STARTS = 3
+# Or these, if its discrete entries depend on each other, so that they cannot be seeded.
+MEAN_FIELD_SAMPLED_STARTS = 4
+# They are the best ends of this many chains of this many sweeps. A large model gets fewer chains, of this many cells.
+MEAN_FIELD_CHAINS, MEAN_FIELD_SWEEPS, MEAN_FIELD_CHAINS_CELLS = 32, 40, 500_000
 # The rounds for which a start holds some factors, so that the others can settle.
 MEAN_FIELD_HELD_ROUNDS = 10
 # Before hand updates are checked. They bring the factors to the data's scale, in any units.

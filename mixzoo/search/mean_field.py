@@ -1,6 +1,5 @@
 """Setting up a derived guide, starting it, and keeping the best of several ascents."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +20,7 @@ from mixzoo.search.constants import (
     MEAN_FIELD_TRIAL_ITERATIONS,
     MEAN_FIELD_TRIAL_TOLERANCE,
 )
-from mixzoo.search.mean_field_starts import Start, default_n_starts, random_start, starts
+from mixzoo.search.mean_field_starts import Start, planned_starts, random_start, started_guides
 
 
 @dataclass(frozen=True)
@@ -88,13 +87,11 @@ def _ascend_from(guide: DerivedGuide, max_iter: int, tol: float) -> tuple[Fit[De
 
 def fit_mean_field(setup: Setup, n_init: int | None, max_iter: int, tol: float) -> MeanFieldResult:
     """Give each start a short ascent, and the best one a full one. Call it inside `isolated`."""
-    n_starts = n_init or default_n_starts(setup.guide, setup.given)
     short = max_iter, tol
-    if n_starts > 1:
+    if (n_init or len(planned_starts(setup.guide, setup.given))) > 1:
         short = min(max_iter, MEAN_FIELD_TRIAL_ITERATIONS), max(tol, MEAN_FIELD_TRIAL_TOLERANCE)
     (fit, start), bounds = best_of(
-        _ascend_from(random_start(setup.guide, setup.given, each), *short)
-        for each in itertools.islice(starts(setup.guide, setup.given), n_starts)
+        _ascend_from(guide, *short) for guide in started_guides(setup.guide, setup.given, n_init)
     )
     if not (fit.converged and short[1] == tol):
         fit = ascend(fit, max_iter, tol)

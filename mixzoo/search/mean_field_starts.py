@@ -6,25 +6,32 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
 
 from mixzoo.distributions.families.base import START_COUNT
 from mixzoo.distributions.families.lookup import family_of
-from mixzoo.distributions.joint import Factors
+from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.inference.derived import discrete
 from mixzoo.inference.derived.guide import DerivedGuide
+from mixzoo.inference.gibbs.derived import Chains, DerivedSampler
+from mixzoo.models.recorded.ownership import each_level
 from mixzoo.models.recorded.sites import Site
 from mixzoo.search.constants import (
-    MEAN_FIELD_COUPLED_STARTS,
+    MEAN_FIELD_CHAINS,
+    MEAN_FIELD_CHAINS_CELLS,
     MEAN_FIELD_HELD_ROUNDS,
-    MEAN_FIELD_NUMERICAL_STARTS,
-    MEAN_FIELD_STARTS,
+    MEAN_FIELD_MORE_SEEDED_STARTS,
+    MEAN_FIELD_SAMPLED_STARTS,
+    MEAN_FIELD_SWEEPS,
 )
 
 
 class Start(NamedTuple):
-    seeded: bool  # whether each level is first given one entry, as k-means++ gives each cluster a row
+    seeded: bool = False  # whether each level is first given one entry, as k-means++ gives each cluster a row
     held: tuple[str, ...] = ()  # sites with two levels, which stay at one while the others settle
     level: int = 0
+    sampled: bool = False  # whether it is where a chain of the Gibbs sampler ended
 
 
 def _held_starts(guide: DerivedGuide, given: Factors) -> list[Start]:
@@ -37,58 +44,87 @@ def _held_starts(guide: DerivedGuide, given: Factors) -> list[Start]:
     return [Start(True, tuple(names), level) for level in (1, 0) for names in kinds.values()]
 
 
-def default_n_starts(guide: DerivedGuide, given: Factors) -> int:
-    if given.keys() == guide.factors.keys():
-        return 1
-    if not guide.model.owners:
-        return MEAN_FIELD_NUMERICAL_STARTS if guide.approximate else 1
-    is_coupled = bool(guide.approximate.keys() & guide.model.owners.keys())
-    return (MEAN_FIELD_COUPLED_STARTS if is_coupled else MEAN_FIELD_STARTS) + len(_held_starts(guide, given))
+def planned_starts(guide: DerivedGuide, given: Factors) -> list[Start]:
+    """The default ones. That which is not seeded is for discrete sites whose levels are nothing like clusters."""
+    discrete_sites, sampled = guide.model.owners.keys(), [Start(sampled=True)] * MEAN_FIELD_SAMPLED_STARTS
+    if given.keys() == guide.factors.keys() or not (discrete_sites or guide.approximate):
+        return [Start(seeded=True)]
+    if not discrete_sites:
+        return [Start(), *sampled[:2]]
+    first = [Start(seeded=True), Start(), *_held_starts(guide, given)]
+    if discrete_sites & guide.approximate.keys():
+        return sampled + first
+    if any(guide.neighbours(name) & discrete_sites for name in discrete_sites):
+        return first + sampled
+    return first + [Start(seeded=True)] * MEAN_FIELD_MORE_SEEDED_STARTS
 
 
-def starts(guide: DerivedGuide, given: Factors) -> Iterator[Start]:
-    """Without end. The one that is not seeded is for discrete sites whose levels are nothing like clusters."""
-    held = _held_starts(guide, given)
-    first, later = [Start(True), Start(False), *held], [Start(True)] * 3
-    return itertools.cycle(first + later + [start for start in held if start.level])
+def started_guides(unfitted: DerivedGuide, given: Factors, n_starts: int | None) -> Iterator[DerivedGuide]:
+    """Copies of the guide, from the planned starts in turn. The ``given`` factors stay as they are."""
+    planned = planned_starts(unfitted, given)
+    starts = list(itertools.islice(itertools.cycle(planned), n_starts or len(planned)))
+    draws = _sampled_draws(unfitted, sum(start.sampled for start in starts))
+    for start in starts:
+        values = next(draws, None) if start.sampled else None
+        yield random_start(unfitted, given, start) if values is None else _around(unfitted, given, values)
+
+
+def _sampled_draws(guide: DerivedGuide, n_draws: int) -> Iterator[Parameters]:
+    """The most probable ends of some short chains from typical values.
+
+    Where discrete entries depend on each other, factors drift to equal probabilities and stay there. Draws cannot.
+    """
+    recording = guide.recording
+    n_chains = max(n_draws, min(MEAN_FIELD_CHAINS, MEAN_FIELD_CHAINS_CELLS // guide.model.work_per_draw))
+    typical = [recording.typical_values() for _ in range(n_chains)]
+    chains = Chains({name: torch.stack([each[name] for each in typical]) for name in recording.sites})
+    sampler = DerivedSampler(guide)
+    for _ in range(MEAN_FIELD_SWEEPS):
+        sampler.sweep(chains, 1.0)
+    log_joint = guide.model.log_joint(chains.values).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    for chain in log_joint.argsort(descending=True)[: log_joint.isfinite().sum()]:
+        yield {name: values[chain] for name, values in chains.values.items()}
+
+
+def _around(unfitted: DerivedGuide, given: Factors, values: Parameters) -> DerivedGuide:
+    """A copy with narrow factors at these values."""
+    guide = unfitted.copy()
+    for name in values.keys() - given.keys():
+        site = guide.recording.sites[name]
+        if site.levels is not None:
+            matches = each_level(site) == values[name]
+            guide.factors[name] = _certain(
+                site, matches.reshape(len(site.levels), site.entry_shape.numel(), -1).all(-1)
+            )
+        elif family := family_of(guide.factors[name]):
+            guide.factors[name] = family.around(values[name], START_COUNT / guide.recording.spread(name) ** 2)
+        elif name not in guide.hand_updates:
+            guide.factors[name] = guide.factor_around(name, values[name])
+    return guide
+
+
+def _certain(site: Site, is_at_level: Tensor) -> TorchDistribution:
+    return discrete.from_logits(site, is_at_level.double().log())
 
 
 def random_start(unfitted: DerivedGuide, given: Factors, start: Start) -> DerivedGuide:
-    """A copy with its continuous factors at random typical values, and then its discrete ones fitted to those.
-
-    The ``given`` factors stay as they are.
-    """
-    guide = unfitted.copy()
-    sites = {name: site for name, site in guide.recording.sites.items() if name not in given}
-    for name, value in guide.recording.typical_values().items():
-        if name in sites and not sites[name].is_discrete:
-            if family := family_of(guide.factors[name]):
-                guide.factors[name] = family.around(value, START_COUNT / guide.recording.spread(name) ** 2)
-            elif name not in guide.hand_updates:
-                guide.factors[name] = guide.factor_around(name, value)
-    free = [site for name, site in sites.items() if site.is_discrete and name not in start.held]
+    """A copy with its continuous factors at random typical values, and then its discrete ones fitted to those."""
+    sites = {name: site for name, site in unfitted.recording.sites.items() if name not in given}
+    values = unfitted.recording.typical_values()
     for name in start.held:
-        _assign(guide, sites[name], torch.full((sites[name].entry_shape.numel(),), start.level))
-    for site in free:
-        if guide.conjugacy[site.name].obstacle or site.entry_shape.numel() == 1:
-            # Among uniform neighbours, an entry that depends on others of its kind would stay uniform too.
-            _assign(guide, site, torch.randint(len(site.levels), (site.entry_shape.numel(),)))  # type: ignore[arg-type]
-    for site in free:
-        if start.seeded and not guide.conjugacy[site.name].obstacle:
-            _seed_levels(guide, site, given)
-        for _ in range(MEAN_FIELD_HELD_ROUNDS if site.name in guide.pairs else 1):
-            guide.factors[site.name] = guide.derived_update(site.name)
+        values[name] = each_level(sites[name])[start.level]
+    # A discrete site starts uniform, unless it is held, or its entries depend on each other and would stay so.
+    uniform = unfitted.model.owners.keys() - {*start.held, *unfitted.approximate}
+    guide = _around(unfitted, given, {name: value for name, value in values.items() if name not in uniform})
+    for name, site in sites.items():
+        if site.is_discrete and name not in start.held:
+            if start.seeded and name in uniform:
+                _seed_levels(guide, site, given)
+            guide.factors[name] = guide.derived_update(name)
     for name in guide.order * (MEAN_FIELD_HELD_ROUNDS if start.held else 0):
         if name in sites and name not in start.held:
             guide.factors[name] = guide.derived_update(name)
     return guide
-
-
-def _assign(guide: DerivedGuide, site: Site, levels: torch.Tensor) -> None:
-    assert site.levels is not None
-    guide.factors[site.name] = discrete.from_logits(
-        site, torch.eye(len(site.levels)).double()[levels].T.log()
-    )
 
 
 def _seed_levels(guide: DerivedGuide, site: Site, given: Factors) -> None:

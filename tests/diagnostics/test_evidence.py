@@ -81,7 +81,8 @@ def test_enumeration_is_a_sum_of_multivariate_t_densities():
 def test_separate_clusters_leave_exactly_the_labellings_as_the_gap():
     data = blobs(60, 2, spread=0.2)[0]
     fitted = mixture(n_components=3, weights="dirichlet", random_state=0).fit(data)
-    found = evidence(fitted, data, method="importance", n_draws=200, progress=False)
+    with pytest.warns(ConvergenceWarning, match="starts from the guide"):
+        found = evidence(fitted, data, method="importance", n_draws=200, progress=False)
     assert found.value - fitted.elbo_ == pytest.approx(np.log(6), abs=1e-3)
     assert found.labellings == pytest.approx(np.log(6), abs=1e-3)
 
@@ -147,19 +148,17 @@ def test_compare_reports_the_gap_and_feeds_arviz():
     )
 
 
-def test_a_model_without_a_gibbs_sampler_is_annealed_from_its_guide():
-    normal, nearly = (
-        evidence(
-            mixture(priors={"mean": prior}, random_state=0).fit(X),
-            X,
-            n_draws=300,
-            n_steps=100,
-            progress=False,
-        )
-        for prior in (dist.Normal(0.0, 1.0), dist.StudentT(1e6))
-    )
+def test_a_model_without_a_gibbs_sampler_is_annealed_from_its_guide_to_a_lower_limit():
+    def annealed(prior):
+        fitted = mixture(priors={"mean": prior}, random_state=0).fit(X)
+        return evidence(fitted, X, n_draws=300, n_steps=100, progress=False)
+
+    normal = annealed(dist.Normal(0.0, 1.0))
+    with pytest.warns(ConvergenceWarning, match="only a lower limit: it starts from the guide"):
+        nearly = annealed(dist.StudentT(1e6))
     assert (normal.method, nearly.method) == ("annealing from the prior", "annealing from the guide")
-    assert abs(normal.value - nearly.value) < 4 * np.hypot(normal.standard_error, nearly.standard_error) < 0.6
+    assert np.isnan(nearly.standard_error)
+    assert abs(normal.value - nearly.value) < 4 * normal.standard_error < 0.6
 
 
 @pytest.mark.slow

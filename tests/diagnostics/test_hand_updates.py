@@ -117,8 +117,8 @@ def test_a_hand_written_bound_is_checked(constant):
 
 
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("slip", [1.0, 1.05])
-def test_beside_a_site_that_is_not_conjugate_the_error_is_stated(slip, seed):
+@pytest.mark.parametrize("slip", [1.0, 1.001])
+def test_beside_a_site_that_is_not_conjugate_a_small_slip_shows(slip, seed):
     x = textbook.normal(seed).data["x"]
 
     def model():
@@ -132,7 +132,7 @@ def test_beside_a_site_that_is_not_conjugate_the_error_is_stated(slip, seed):
 
     report = check_guide(MeanField(model, {"mean": mean}, random_state=seed), n_draws=DRAWS, seed=seed)
     assert blamed(report) == (set() if slip == 1 else {"mean.scale"})
-    assert ("within Monte Carlo error" if slip == 1 else " +- ") in report.findings[0].detail
+    assert report.outcome == ("holds" if slip == 1 else "fails")
 
 
 @pytest.mark.parametrize("own_term", [True, False])

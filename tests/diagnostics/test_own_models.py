@@ -88,14 +88,14 @@ def scale_model(prior, is_precision=False):
 
 @pytest.mark.filterwarnings("ignore::mixzoo.NotConjugateWarning")
 @pytest.mark.parametrize(
-    ("prior", "is_precision", "start"),
-    [(dist.HalfCauchy(1.0), False, "prior"), (dist.Gamma(1e-3, 1e-3), True, "guide")],
+    ("prior", "is_precision"),
+    [(dist.HalfCauchy(1.0), False), (dist.Gamma(1e-3, 1e-3), True)],
     ids=["not conjugate", "vague"],
 )
-def test_the_evidence_under_an_awkward_prior_is_that_of_quadrature(prior, is_precision, start):
+def test_the_evidence_under_an_awkward_prior_is_that_of_quadrature(prior, is_precision):
     model, expected = scale_model(prior, is_precision)
     found = evidence(MeanField(model, random_state=0), n_draws=400, n_steps=100, **QUICK)
-    assert found.method == f"annealing from the {start}"
+    assert found.method == "annealing from the prior"
     assert abs(found.value - expected) < 4 * found.standard_error < 0.3
 
 

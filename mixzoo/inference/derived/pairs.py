@@ -13,17 +13,19 @@ from mixzoo.models.recorded.sites import Site
 
 # Of assignments times the entries of a term. A larger site is left to draws.
 MOST_CELLS = 2**22
-TRIALS, TOLERANCE = 8, 1e-9
+# A term is tested at this many assignments, against each of this many values of the other sites.
+TRIALS, BACKGROUNDS, TOLERANCE = 16, 4, 1e-9
 
 
 class Pairs:
     """The assignments: all entries at the first level, then each single indicator, then each pair of them."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, interact: bool) -> None:
+        """Entries need not ``interact`` to share a term: another site may pick which of them it uses."""
         assert site.levels is not None
         size, n_others = site.entry_shape.numel(), len(site.levels) - 1
         entry, level = torch.arange(size).repeat_interleave(n_others), 1 + torch.arange(n_others).repeat(size)
-        self.first, self.second = (entry[:, None] < entry).nonzero().T
+        self.first, self.second = ((entry[:, None] < entry) & interact).nonzero().T
         singles = torch.zeros((len(entry), size), dtype=torch.int64).scatter(
             1, entry[:, None], level[:, None]
         )
@@ -60,18 +62,25 @@ class Pairs:
 def find_pairs(recording: Recording, site: Site) -> Pairs | None:
     """The site's assignments, if they are few enough and predict each of its terms at random ones."""
     assert site.levels is not None
-    terms, size = recording.terms_with(site.name), site.entry_shape.numel()
-    if (size * (len(site.levels) - 1)) ** 2 / 2 * max(term.shape.numel() for term in terms) > MOST_CELLS:
-        return None
-    pairs, chosen = Pairs(site), torch.randint(len(site.levels), (TRIALS, size))
+    n_singles = site.entry_shape.numel() * (len(site.levels) - 1)
+    cells = max(n_singles, *(term.shape.numel() for term in recording.terms_with(site.name)))
+    for interact, n_assignments in ((False, n_singles), (True, n_singles**2 / 2)):
+        if n_assignments * cells <= MOST_CELLS and _predicts(recording, site, pairs := Pairs(site, interact)):
+            return pairs
+    return None
+
+
+def _predicts(recording: Recording, site: Site, pairs: Pairs) -> bool:
+    assert site.levels is not None
+    chosen = torch.randint(len(site.levels), (TRIALS, site.entry_shape.numel()))
     masses = torch.stack([pairs.masses(each.T) for each in torch.eye(len(site.levels)).double()[chosen]])
     values = torch.cat([site.levels[chosen.reshape(-1, *site.entry_shape)], pairs.values])
-    for term in terms:
+    for term in recording.terms_with(site.name) * BACKGROUNDS:
         others = {
             name: each[0] for name, each in backgrounds(recording, term.parents, recording.example, 1).items()
         }
         entries = term.program.on_grid(others | {site.name: values}, [[site.name]]).reshape(len(values), -1)
         misfit = masses @ entries[TRIALS:] - entries[:TRIALS]
         if not (entries.isfinite().all() and (misfit.abs() <= TOLERANCE * (1 + entries.abs().amax(0))).all()):
-            return None
-    return pairs
+            return False
+    return True

@@ -175,9 +175,7 @@ class DerivedSampler(GibbsSampler[Chains]):
             chosen = torch.searchsorted(by_run.softmax(1).cumsum(1), marks).clamp(max=size - 1)
             chosen = (chosen + size * torch.arange(len(by_run))[:, None]).flatten()
             states.values = {name: value[chosen] for name, value in states.values.items()}
-        # What the weights summed out comes first, as its values no longer belong to the chains.
-        for name in dict.fromkeys([*self.summed, *self.recording.sites]):
-            self._move(states, self.recording.sites[name], power)
+        self.sweep(states, power)
         return by_run.logsumexp(1) - math.log(size)
 
     @torch.no_grad()
@@ -187,13 +185,19 @@ class DerivedSampler(GibbsSampler[Chains]):
         kept = []
         with isolated(torch_seed(rng)):
             for draw in range(n_draws):
-                for site in list(self.recording.sites.values()) * thin:
-                    self._move(states, site, 1.0)
+                for _ in range(thin):
+                    self.sweep(states, 1.0)
                 kept.append({site.name: states.values[site.name] for site in self.model.reported})
                 report(draw + 1)
         return {name: torch.stack([values[name] for values in kept], 1) for name in kept[0]}
 
     # Transitions
+
+    def sweep(self, states: Chains, power: float) -> None:
+        """Move each site once. Call it inside `isolated`."""
+        # What an annealing's weights sum out comes first, as its values then no longer belong to the chains.
+        for name in dict.fromkeys([*self.summed, *self.recording.sites]):
+            self._move(states, self.recording.sites[name], power)
 
     def _move(self, states: Chains, site: Site, power: float) -> None:
         name, found, terms = site.name, self.conjugacy[site.name], self.recording.terms_with(site.name)
