@@ -22,7 +22,7 @@ from mixzoo.models.recorded.model import RecordedModel
 from mixzoo.models.recorded.recording import Recording
 from mixzoo.models.recorded.tape import quoted
 from mixzoo.runtime.threads import serial_libraries
-from mixzoo.search.mean_field import finished_guide
+from mixzoo.search.mean_field import set_up
 
 # The draws at which a guide must equal the product of its factors, and those that stand for one that does not.
 TESTING_DRAWS, KEPT_DRAWS = 100, 2000
@@ -97,7 +97,7 @@ class Approximation:
             what = f"guide[{name!r}]"
             factors[name] = as_factor(sites[name], as_distribution(sites[name], each, what), what)
         if factors.keys() == sites.keys():
-            return finished_guide(model, factors, self.seed)
+            return set_up(model, {}, factors, None, self.seed).guide
         return self._from_program(
             model, partial(sample_sites, {name: sites[name] for name in factors}, factors)
         )
@@ -109,7 +109,7 @@ class Approximation:
             traced = trace_guide(program, sites, TESTING_DRAWS)
             self.is_trained = traced.has_parameters or isinstance(self.guide, torch.nn.Module)
             try:
-                return finished_guide(model, read_factors(traced, sites), self.seed)
+                return set_up(model, {}, read_factors(traced, sites), None, self.seed).guide
             except NotFactorisedError as reason:
                 traced = trace_guide(program, sites, KEPT_DRAWS)
                 return DrawnGuide(model, traced.values, traced.log_density, str(reason))

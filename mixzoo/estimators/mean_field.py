@@ -268,8 +268,9 @@ def _doubts(result: MeanFieldResult) -> list[str]:
         doubts.append("The bound rests on values too far out in a tail to compute, so elbo_ may be too high.")
     elif not result.history[-1] - result.elbo <= NOTABLE + 4 * result.elbo_se or result.elbo_se > NOTABLE:
         doubts.append(
-            f"The bound is {result.history[-1]:.2f} on the draws that the factors were fitted to, and {result.elbo:.2f} "
-            f"+- {result.elbo_se:.2g} on fresh ones. So the factors are not optimal, and elbo_ is rough."
+            f"The bound is {result.history[-1]:.2f} on the draws that the factors were fitted to, and "
+            f"{result.elbo:.2f} +- {result.elbo_se:.2g} on fresh ones. So the factors are not optimal, and elbo_ is "
+            "rough."
         )
     if not result.converged and result.tol > 0:
         doubts.append(

@@ -70,7 +70,8 @@ def set_up(
             factor = guide.hand_update(name)
             if type(factor) is not type(guide.factors[name]):
                 _adopt_family(guide, sites[name], factor)
-    return Setup(guide, given, frozenset({*updates, *given}))
+    setup = Setup(guide, given, frozenset({*updates, *given}))
+    return (_without_false_conjugacy(setup, guide) if given else None) or setup
 
 
 def _adopt_family(guide: DerivedGuide, site: Site, factor: TorchDistribution) -> None:
@@ -100,12 +101,6 @@ def fit_mean_field(setup: Setup, n_init: int | None, max_iter: int, tol: float) 
         return fit_mean_field(mended, n_init, max_iter, tol)
     elbo, error = fit.guide.estimate_bound()
     return MeanFieldResult(fit.guide, start, bounds, fit.history, fit.converged, elbo, error, max_iter, tol)
-
-
-def finished_guide(model: RecordedModel, factors: Factors, seed: int) -> DerivedGuide:
-    """A guide with these factors, one for each site. Call it inside `isolated`."""
-    setup = set_up(model, {}, factors, None, seed)
-    return (_without_false_conjugacy(setup, setup.guide) or setup).guide
 
 
 def near_optimum(setup: Setup) -> DerivedGuide:

@@ -14,6 +14,8 @@ import pytest
 import xarray
 
 import mixzoo
+from mixzoo.diagnostics.comparing.table import COLUMNS
+from mixzoo.estimators.functions.comparison import Comparison
 from tests.helpers import blobs
 
 PUBLISHED = sorted(Path(os.environ["MIXZOO_DATA"]).glob("*.csv")) if os.environ.get("MIXZOO_DATA") else []
@@ -220,6 +222,16 @@ def test_the_evidence_flag_reaches_compare(run, monkeypatch, flag, expected):
 
     monkeypatch.setattr("mixzoo.estimators.functions.comparison.compare", stop)
     assert run("compare", "iris", *flag)[2].endswith(f"evidence={expected}\n")
+
+
+@pytest.mark.parametrize(("outcome", "strict_status"), [("holds", 0), ("unverified", 1), ("fails", 1)])
+def test_strict_exits_with_1_unless_the_derivation_holds(run, monkeypatch, outcome, strict_status):
+    found = Comparison(pd.DataFrame(0.0, ["cavi"], COLUMNS), {}, None, [], "A verdict.", outcome=outcome)
+    monkeypatch.setattr("mixzoo.estimators.functions.comparison.compare", lambda *_: found)
+    assert run("compare", "iris")[0] == 0
+    status, out, _ = run("compare", "iris", "--strict")
+    assert status == strict_status
+    assert out.startswith("A verdict.")
 
 
 def test_select_names_the_best_and_keeps_its_fit(run, samples, tmp_path):

@@ -148,15 +148,26 @@ def test_a_model_that_is_conjugate_only_near_its_prior_is_caught():
     x = doubles(500 + rng.normal(size=10))
 
     def model():
-        mean = pyro.sample("mean", dist.Normal(0.0, 1000.0))
+        mean = pyro.sample("mean", dist.Normal(0.0, 5.0))
         pyro.factor("wall", -20 * (mean - 499).relu())
-        pyro.sample("x", dist.Normal(mean, 1.0), obs=x)
+        pyro.sample("x", dist.Normal(mean, 1.0), obs=x + 2)
 
     guide = MeanField(model, random_state=0)
     assert guide.not_conjugate == {}
     with pytest.warns(NotConjugateWarning, match="'mean' is not conjugate to 'wall'"):
         guide.fit()
     assert 498.5 < float(guide.factors["mean"].mean) < 499.1
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e9])
+def test_a_logistic_term_is_not_conjugate_in_any_units(unit):
+    x = doubles([-1.0, 0.5, 2.0]) / unit
+
+    def model():
+        slope = pyro.sample("slope", dist.Normal(x.new_zeros(()), unit))
+        pyro.sample("y", dist.Bernoulli(logits=slope * x).to_event(1), obs=x.new_ones(3))
+
+    assert MeanField(model, random_state=0).not_conjugate == {"slope": "is not conjugate to 'y'"}
 
 
 def test_a_small_term_that_is_not_conjugate_shows_beside_a_huge_one():

@@ -2,6 +2,9 @@
 
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import CancelledError
 
 import pytest
 import torch
@@ -65,3 +68,30 @@ def test_gradients_use_torchscript_and_survive_its_loss(monkeypatch):
         monkeypatch.delattr(torch.jit, "freeze")
         assert not tracing.has_torchscript()
         torch.testing.assert_close(space.compile(point)(point), expected)
+
+
+def test_work_on_spare_cores_runs_beside_the_caller_and_gives_its_result():
+    started = threading.Event()
+
+    def work():
+        started.set()
+        return list(threads.map_in_threads(abs, [-1, -2, 3]))
+
+    with threads.serial_libraries(2), threads.on_spare_cores(work) as finish:
+        assert started.wait(60)
+        assert finish() == [1, 2, 3]
+
+
+def test_work_on_spare_cores_stops_when_the_caller_fails():
+    ended = []
+
+    def work():
+        try:
+            while True:
+                list(threads.map_in_threads(time.sleep, [0.001]))
+        except CancelledError:
+            ended.append(True)
+
+    with pytest.raises(KeyError), threads.serial_libraries(2), threads.on_spare_cores(work):
+        raise KeyError
+    assert ended == [True]

@@ -66,7 +66,7 @@ def differences(
     name: str, factor: TorchDistribution, best: TorchDistribution, counted: Tensor | None = None
 ) -> str:
     """The parameters in which a factor is furthest from the best one, with what they should be."""
-    tolerance = min(distance(best, factor), 1.0) / 3
+    tolerance = min(distance(best, factor), 1.0) / 3 + 1e-15
     found = set_beside(name, factor, [best], tolerance, counted=counted)
     return (
         "; ".join(each.detail for each in found if each.status == FAILED) or f"`{name}` is not at its optimum"

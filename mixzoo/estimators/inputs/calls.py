@@ -1,5 +1,6 @@
 """A user's Pyro function with the arguments that it is called with."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -20,4 +21,11 @@ def as_dict(argument: str, given: Any, whose: str = "the sites'") -> dict[str, A
 def with_arguments(model: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Callable[[], object]:
     if not callable(model):
         raise TypeError(f"The model must be a Pyro function; got {model!r}.")
+    try:
+        inspect.signature(model).bind(*args, **kwargs)
+    except TypeError as error:
+        raise TypeError(
+            f"The model does not take the arguments that it was given: {error}. "
+            "Pass them as `args=(data,)` and `kwargs=`, or pass `lambda: model(data)`."
+        ) from None
     return partial(model, *args, **kwargs)

@@ -20,6 +20,9 @@ from mixzoo.models.recorded.recording import Recording, Term
 from mixzoo.models.recorded.sites import Site
 from mixzoo.models.recorded.tape import quoted
 
+# Any smooth term looks quadratic over a short range. So a site with a wider prior is tested on that scale too.
+WIDE_PRIOR = 10.0
+
 
 @dataclass(frozen=True)
 class Conjugacy:
@@ -50,6 +53,9 @@ def analyse_site(
     terms, failures = recording.terms_with(site.name), []
     for family in families:
         failed = nonlinear_terms(recording, site, family, terms, near)
+        if not failed and recording.spreads[site.name].max() > WIDE_PRIOR:
+            far = near | {site.name: near[site.name] + recording.spreads[site.name]}
+            failed = nonlinear_terms(recording, site, family, terms, far)
         if not failed:
             return Conjugacy(family)
         failures.append(failed)

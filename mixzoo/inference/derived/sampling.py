@@ -1,7 +1,7 @@
 """Factors as a guide for a user's own Pyro function."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -32,7 +32,7 @@ def sample_sites(sites: Mapping[str, Site], factors: Factors) -> Parameters:
 
 def in_own_precision(recording: Recording, factors: Factors) -> Factors:
     """The factors, each in the precision in which the model samples its site when it runs by itself."""
-    dtypes = _short_dtypes(recording.function)
+    dtypes = _short_dtypes(recording.function, factors)
 
     def convert(name: str) -> Any:
         return map_parameters(factors[name], lambda parameter, value, domain: value.to(dtypes[name]))
@@ -40,7 +40,7 @@ def in_own_precision(recording: Recording, factors: Factors) -> Factors:
     return factors | {name: convert(name) for name in dtypes}
 
 
-def _short_dtypes(model: Callable[[], object]) -> dict[str, torch.dtype]:
+def _short_dtypes(model: Callable[[], object], names: Iterable[str]) -> dict[str, torch.dtype]:
     with isolated(0), poutine.block(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -48,9 +48,10 @@ def _short_dtypes(model: Callable[[], object]) -> dict[str, torch.dtype]:
         except RuntimeError:
             # It multiplies float32 draws by float64 matrices, so it runs only on the guide's float64.
             return {}
-    values: dict[str, Any] = {name: trace.nodes[name]["value"] for name in trace.stochastic_nodes}
-    return {
-        name: value.dtype
-        for name, value in values.items()
-        if value.is_floating_point() and value.itemsize < 8
+    nodes: dict[str, Any] = {name: trace.nodes[name] for name in names}
+    # A Categorical's values are integers, so its precision shows only in their log probabilities.
+    samples = {
+        name: node["value"] if node["value"].is_floating_point() else node["fn"].log_prob(node["value"])
+        for name, node in nodes.items()
     }
+    return {name: sample.dtype for name, sample in samples.items() if sample.itemsize < 8}

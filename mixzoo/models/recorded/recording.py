@@ -1,6 +1,5 @@
 """A Pyro function's log density as a sum of terms, each a function of the latent sites that it depends on."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -26,7 +25,7 @@ from mixzoo.models.recorded.sites import (
     unwrap,
 )
 from mixzoo.models.recorded.tape import Program, Tape, UnsupportedModelError, quoted
-from mixzoo.models.recorded.values import draw_quietly, prior_spread, scattered, typical_value
+from mixzoo.models.recorded.values import draw_quietly, prior_spreads, scattered, typical_value
 
 # Random values at which it is tested whether a discrete site's masked entries affect anything.
 IDLE_TRIALS = 8
@@ -69,12 +68,13 @@ class Recording:
         The observations that have masked values which are not valid, with valid ones in their place.
     example : dict
         A typical value of each latent site.
+    spreads : dict
+        Roughly how far each entry of a latent site ranges under its prior.
     unchecked : str or None
         Why unmodified Pyro could not run the model, if it could not.
     """
 
     def __init__(self, function: Callable[[], object]) -> None:
-        _check_arguments(function)
         self.function = function
         first = Run(function, typical_value, InDoubles())
         self.sites, self.example = first.sites, first.values
@@ -87,8 +87,8 @@ class Recording:
         self._children = {
             name: [term for term in self.terms.values() if name in term.parents] for name in self.sites
         }
-        self._spreads = {
-            name: prior_spread(site, first.nodes[name]["fn"]) for name, site in self.sites.items()
+        self.spreads = {
+            name: prior_spreads(site, first.nodes[name]["fn"]) for name, site in self.sites.items()
         }
         self.unchecked: str | None = None
         self._check_finite()
@@ -197,7 +197,7 @@ class Recording:
 
     def spread(self, name: str) -> float:
         """1, or less for a site of real numbers whose prior is narrower than that."""
-        return self._spreads[name]
+        return min(1.0, float(self.spreads[name].min()))
 
     def priors_at(self, values: Parameters) -> dict[str, Any]:
         """Each latent site's distribution, given these values of the sites before it."""
@@ -271,16 +271,6 @@ class Recording:
                     f"the log probability of {name!r} differs between calls at the same values, or comes from "
                     "writing into a view of a tensor"
                 )
-
-
-def _check_arguments(function: Any) -> None:
-    try:
-        inspect.signature(function).bind()
-    except TypeError as error:
-        raise TypeError(
-            f"The model does not take the arguments that it was given: {error}. "
-            "Pass them as `args=(data,)` and `kwargs=`, or pass `lambda: model(data)`."
-        ) from None
 
 
 def _check_fixed_support(name: str, prior: Any, tape: Tape) -> None:

@@ -44,11 +44,11 @@ def typical_value(site: Site, prior: Any) -> Tensor:
     return transform(transform.inv(draws).mean(0)) if kind == "other" else draws.mean(0)
 
 
-def prior_spread(site: Site, prior: Any) -> float:
-    """The least standard deviation of a real site's entries, roughly, but at most 1. It is 1 for any other site."""
+def prior_spreads(site: Site, prior: Any) -> Tensor:
+    """The standard deviations of a real site's entries, roughly. They are 1 for any other site."""
     if kind_of_support(site.support) != "real":
-        return 1.0
-    return float(draw_quietly(prior, (PRIOR_DRAWS,)).double().std(0).nan_to_num(1.0).min().clamp(1e-100, 1.0))
+        return torch.ones(site.shape, dtype=torch.float64)
+    return draw_quietly(prior, (PRIOR_DRAWS,)).double().std(0).nan_to_num(1.0).clamp(1e-100, 1e100)
 
 
 def scattered(site: Site, near: Tensor, n_values: int, spread: Any) -> Tensor:
