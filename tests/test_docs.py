@@ -42,7 +42,7 @@ def test_every_work_cited_is_in_the_bibliography():
         r"^- (.*?)\((\d{4})\)", (ROOT / "docs" / "bibliography.md").read_text("utf-8"), re.MULTILINE
     )
     files = [*PAGES, *(ROOT / "notebooks").glob("*.ipynb"), *(ROOT / "mixzoo").rglob("*.py")]
-    citation = re.compile(r"([A-Z][a-zA-Z]+)(?: et al\.)?\s\(?((?:19|20)\d\d)[),]")
+    citation = re.compile(r"([A-Z][a-zA-Zö]+)(?: et al\.)?\s\(?((?:19|20)\d\d)[),]")
     cited = {each for path in files for each in citation.findall(path.read_text("utf-8"))}
     assert len(cited) > 25
     assert {
