@@ -37,6 +37,8 @@ TARGET_VARIANCE = 0.9
 MOST_SECONDS = 100.0
 # Runs whose log weights spread wider than this miss the rare ones that carry the mean.
 MOST_VARIANCE = 2.5
+# The most that a round grows over the first, and over a later one.
+FIRST_GROWTH, MOST_GROWTH = 4, 8
 
 # The guide's mode is where it has this share of its draws. The runs have missed it if it is this unlikely that so
 # few of them end there.
@@ -75,7 +77,7 @@ def anneal_from_prior(
             path = _forwards(sampler, path, n_runs, n_steps // 10, rng).better_path
         return _forwards(sampler, path, n_runs, n_steps, rng)
     most = max(1, int(MOST_SECONDS / sampler.sweep_seconds(n_runs * sampler.population(n_runs))))
-    n_steps, most_growth = min(sampler.first_steps, most), 4
+    n_steps, most_growth = min(sampler.first_steps, most), FIRST_GROWTH
     while True:
         annealed = _forwards(sampler, path, n_runs, n_steps, rng)
         even = effective_draws(torch.from_numpy(annealed.log_weights)) >= min(LEAST_EFFECTIVE, n_runs / 3)
@@ -85,10 +87,10 @@ def anneal_from_prior(
             or math.isnan(annealed.variance)
         ):
             return annealed
-        # The variance falls as 1 / steps, and aiming past the target saves a round. The first round's path is
-        # not yet well spread, so its variance overstates the need.
+        # The variance falls as 1 / steps, and aiming past the target saves a round. But a short round's path is
+        # not yet well spread, so a large variance overstates the need.
         growth = min(max(2 * annealed.variance / TARGET_VARIANCE, 2), most_growth)
-        n_steps, path, most_growth = min(int(growth * n_steps), most), annealed.better_path, 64
+        n_steps, path, most_growth = min(int(growth * n_steps), most), annealed.better_path, MOST_GROWTH
 
 
 def _forwards(
