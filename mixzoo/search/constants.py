@@ -292,7 +292,7 @@ RESUME_TOLERANCE = 0.01
 # MeanField
 
 # A model with discrete sites has many optima. It gets these beside a seeded start, a random one and the held ones.
-MEAN_FIELD_MORE_SEEDED_STARTS = 3
+MEAN_FIELD_MORE_SEEDED_STARTS, MEAN_FIELD_SHUFFLED_STARTS = 3, 2
 # Or these, if its discrete entries depend on each other, so that they cannot be seeded.
 MEAN_FIELD_SAMPLED_STARTS = 4
 # They are the best ends of this many chains of this many sweeps. A large model gets fewer chains, of this many cells.

@@ -23,14 +23,15 @@ from mixzoo.search.constants import (
     MEAN_FIELD_HELD_ROUNDS,
     MEAN_FIELD_MORE_SEEDED_STARTS,
     MEAN_FIELD_SAMPLED_STARTS,
+    MEAN_FIELD_SHUFFLED_STARTS,
     MEAN_FIELD_SWEEPS,
 )
 
 
 class Start(NamedTuple):
     seeded: bool = False  # whether each level is first given one entry, as k-means++ gives each cluster a row
-    held: tuple[str, ...] = ()  # sites with two levels, which stay at one while the others settle
-    level: int = 0
+    held: tuple[str, ...] = ()  # discrete sites that stay as they start while the others settle
+    level: int | None = None  # of all their entries; without one, each entry has a random level
     sampled: bool = False  # whether it is where a chain of the Gibbs sampler ended
 
 
@@ -56,7 +57,11 @@ def planned_starts(guide: DerivedGuide, given: Factors) -> list[Start]:
         return sampled + first
     if any(guide.neighbours(name) & discrete_sites for name in discrete_sites):
         return first + sampled
-    return first + [Start(seeded=True)] * MEAN_FIELD_MORE_SEEDED_STARTS
+    # Seeds follow the largest differences among the rows, even those that other sites would explain, as of a batch.
+    shuffled = Start(held=tuple(name for name in discrete_sites if name not in given))
+    return (
+        first + [Start(seeded=True)] * MEAN_FIELD_MORE_SEEDED_STARTS + [shuffled] * MEAN_FIELD_SHUFFLED_STARTS
+    )
 
 
 def started_guides(unfitted: DerivedGuide, given: Factors, n_starts: int | None) -> Iterator[DerivedGuide]:
@@ -111,8 +116,8 @@ def random_start(unfitted: DerivedGuide, given: Factors, start: Start) -> Derive
     """A copy with its continuous factors at random typical values, and then its discrete ones fitted to those."""
     sites = {name: site for name, site in unfitted.recording.sites.items() if name not in given}
     values = unfitted.recording.typical_values()
-    for name in start.held:
-        values[name] = each_level(sites[name])[start.level]
+    if start.level is not None:
+        values |= {name: each_level(sites[name])[start.level] for name in start.held}
     # A discrete site starts uniform, unless it is held, or its entries depend on each other and would stay so.
     uniform = unfitted.model.owners.keys() - {*start.held, *unfitted.approximate}
     guide = _around(unfitted, given, {name: value for name, value in values.items() if name not in uniform})

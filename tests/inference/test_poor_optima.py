@@ -105,9 +105,26 @@ def spike_and_slab_lpd(seed):
     return model, {"on": dist.Bernoulli(doubles(matters)), "z": certain(truth[:, None].repeat(10, 1), 2)}
 
 
+def subtypes_behind_batches(seed):
+    rng = np.random.default_rng(seed)
+    truth, batch = np.arange(120) % 3, np.arange(120) // 30
+    x = doubles(rng.normal(rng.normal(0, 1.5, (3, 8))[truth] + rng.normal(0, 6, (4, 8))[batch], 0.7))
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(x.new_zeros(3, 8), 2.0).to_event(2))
+        shift = pyro.sample("shift", dist.Normal(x.new_zeros(4, 8), 6.0).to_event(2))
+        with pyro.plate("rows", 120):
+            z = pyro.sample("z", dist.Categorical(x.new_ones(3)))
+            pyro.sample("x", dist.Normal(mean[z] + shift[batch], 0.7).to_event(1), obs=x)
+
+    return model, {"z": certain(truth, 3)}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("simulate", [block_model, capture_recapture, spike_and_slab_lpd])
+@pytest.mark.parametrize(
+    "simulate", [block_model, capture_recapture, spike_and_slab_lpd, subtypes_behind_batches]
+)
 def test_the_default_starts_do_as_well_as_one_at_the_truth(simulate, seed):
     model, truth = simulate(seed)
     told = MeanField(model, factors=truth, random_state=seed).fit(n_init=1)
