@@ -97,7 +97,7 @@ class GuideReport:
         ]
         undecided = dict.fromkeys(finding.factor for finding in self.findings if finding.status == UNVERIFIED)
         ending = {
-            "holds": "The derivation holds: no check failed.",
+            "holds": "The derivation holds. No check failed.",
             "fails": f"At fault: {', '.join(self.at_fault)}.",
             "unverified": f"No check failed. Unverified: {', '.join(undecided)}.",
         }[self.outcome]
