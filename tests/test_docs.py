@@ -27,6 +27,7 @@ def run_page(page, folder, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     assert run_page(page, tmp_path, monkeypatch) > 0
 

@@ -214,6 +214,7 @@ def test_a_resumed_fit_equals_an_uninterrupted_one(name, tmp_path, monkeypatch):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_batches_close_in_on_the_bound_of_the_whole(estimator):
     X, y, _ = blobs(4000, 5, spread=3, labelled=0.05 * isinstance(estimator, BayesianMixture))
     whole, streamed = (

@@ -174,6 +174,7 @@ def test_annealing_from_the_prior_counts_a_mode_that_the_guide_is_not_in():
 
 
 @pytest.mark.parametrize("case", ["lpd marginalized", "tied, labels", "potts", "poisson", "sesproc"])
+@pytest.mark.slow
 def test_the_bracket_holds_the_enumerated_evidence_of_its_table(case):
     estimator, data, y = TINY[case]
     estimator.set_params(random_state=0).fit(data, y)

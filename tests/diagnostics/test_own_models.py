@@ -61,6 +61,7 @@ def tiny(name):
 
 
 @pytest.mark.parametrize("name", textbook.EXAMPLES)
+@pytest.mark.slow
 def test_the_evidence_is_that_of_plain_monte_carlo(name):
     example, expected, error = tiny(name)
     guide = MeanField(example.model, random_state=0).fit(n_init=1, tol=1e-6)
@@ -100,6 +101,7 @@ def test_the_evidence_under_an_awkward_prior_is_that_of_quadrature(prior, is_pre
 
 
 @pytest.mark.filterwarnings("ignore::mixzoo.NotConjugateWarning")
+@pytest.mark.slow
 def test_a_chain_of_discrete_states_is_sampled_and_its_evidence_is_the_enumerated_one():
     x = torch.tensor([1.1, 0.4, -0.2, -1.3])
 

@@ -56,6 +56,7 @@ def mixture(emission, **settings):
     return BayesianMixture(2, "dirichlet", emission, search=False, tol=1e-8, random_state=0, **settings)
 
 
+@pytest.mark.slow
 def test_a_right_derivation_holds_and_the_runs_say_how_they_ended():
     result = compare(mixture(Right()), X, methods=["cavi", "svi", "gibbs"], evidence=1000, progress=False)
     assert result.verdict.startswith("The derivation holds")

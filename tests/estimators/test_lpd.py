@@ -213,6 +213,7 @@ def test_leukemia_subtypes_separate_without_labels():
 
 
 @pytest.mark.parametrize("method", ["marginalized", "vb", "ml"])
+@pytest.mark.slow
 def test_training_rows_are_freed_from_poor_local_optima(method, monkeypatch):
     X, lpd = dataset("wine")[0], LPD(3, method, n_init=1, random_state=0, alpha="bound")
     tightened = clone(lpd).fit(X)

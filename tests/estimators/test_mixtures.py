@@ -250,6 +250,7 @@ def test_select_works_for_both():
 
 
 @pytest.mark.parametrize(("name", "least"), [("wine", 0.8), ("leukemia_yeoh", 0.7)])
+@pytest.mark.slow
 def test_real_classes_appear_without_labels(name, least):
     X, truth = dataset(name)
     assert adjusted_rand_score(truth, BayesianMixture(random_state=0).fit(X).labels_) >= least

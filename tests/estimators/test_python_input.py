@@ -165,6 +165,7 @@ def test_select_holds_out_rows_of_a_dask_frame():
     pd.testing.assert_frame_equal(lazy.table, eager.table)
 
 
+@pytest.mark.slow
 def test_restarts_under_the_multiprocessing_backend():
     model = GaussianMixture(3, n_init=2, random_state=0)
     with joblib.parallel_config(backend="multiprocessing"):

@@ -54,6 +54,7 @@ def test_count_models_give_the_fit_of_the_dense_table(emission):
     ],
     ids=["counts", "logs", "multinomial"],
 )
+@pytest.mark.slow
 def test_without_labels_from_fit_to_saved_model_and_report(table, settings, emission, never_dense, tmp_path):
     frame = sparse_frame(table, [f"gene{at}" for at in range(table.shape[1])])
     model = BayesianMixture(random_state=0, n_repeats=0, **settings).fit(frame)

@@ -37,6 +37,7 @@ def test_derived_updates_follow_the_textbooks(name):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_default_start_finds_the_clusters_and_the_topics(seed):
     mixture = textbook.gaussian_mixture(seed, n=200, k=5)
     found = MeanField(mixture.model, random_state=seed).fit(tol=1e-6).factors["z"].probs.argmax(-1)

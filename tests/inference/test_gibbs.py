@@ -71,6 +71,7 @@ ENUMERABLE = {
     ("case", "fused"),
     [*((case, True) for case in ENUMERABLE), *((case, False) for case in list(ENUMERABLE)[:5])],
 )
+@pytest.mark.slow
 def test_annealing_gives_the_enumerated_evidence(case, fused):
     estimator, data, y, pairs = ENUMERABLE[case]
     guide = guide_of(estimator, data, y, **pairs)

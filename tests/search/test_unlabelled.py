@@ -72,6 +72,7 @@ CHOICES = {
 
 
 @pytest.mark.parametrize("kind", CHOICES)
+@pytest.mark.slow
 def test_each_kind_gets_its_model_with_a_bound_and_is_saved(kind, tmp_path):
     X, truth, fitted = fitted_kind(kind)
     assert recovered(truth, fitted.labels_)
