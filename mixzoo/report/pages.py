@@ -179,7 +179,10 @@ def comparison_report(
         body.append(model_section(estimator))
     if table is not None:
         body.append(data_section(table))
-    lead = comparison.verdict or f"One model under {count(len(methods), 'method')} of inference."
+    lead = (
+        comparison.verdict.replace("`", "")
+        or f"One model under {count(len(methods), 'method')} of inference."
+    )
     kind = f"mixzoo compare · {type(estimator).__name__}"
     return page(kind, title, lead, [*warnings_section(warnings), *body])
 

@@ -231,7 +231,7 @@ def test_a_marginal_is_a_density_at_the_parameters_value(comparison):
 
 def test_the_comparison_report_opens_with_the_verdict_and_overlays_the_marginals(comparison):
     page = Page(report.comparison_report(comparison, Table(groups())))
-    assert page.text.index(comparison.verdict) < page.text.index("Coordinate ascent")
+    assert page.text.index(comparison.verdict.replace("`", "")) < page.text.index("Coordinate ascent")
     assert any(text.startswith("mean[") for text in page.drawn)
 
 
