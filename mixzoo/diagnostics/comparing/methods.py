@@ -60,9 +60,8 @@ TIMED_DRAWS = 8
 class Subject(NamedTuple):
     """What is known of the guide under test, beside its factors."""
 
-    check: Callable[[], list[Finding]] | None = (
-        None  # the user's own work against what is derived from the model
-    )
+    # Sets the user's own work against what is derived from the model.
+    check: Callable[[], list[Finding]] | None = None
     start_bounds: Sequence[float] = ()
     is_finished: bool = False  # whether it came fitted, so that there is no ascent to time or to race
 
