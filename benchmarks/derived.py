@@ -18,8 +18,8 @@ from benchmarks.textbook import EXAMPLES, Example
 from benchmarks.timing import timed
 from mixzoo import MeanField
 from mixzoo.data.statistics import Statistics
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.inference.ascent import Fit, ascend
-from mixzoo.inference.derived.guide import DerivedGuide
 from mixzoo.inference.derived.svi import FreeDerivedGuide
 from mixzoo.inference.svi import Schedule, same_family, take_step
 from mixzoo.runtime.isolation import isolated

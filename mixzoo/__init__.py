@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from mixzoo.estimators.functions.comparison import compare
     from mixzoo.estimators.functions.evidence import evidence
     from mixzoo.estimators.functions.loading import load
+    from mixzoo.estimators.functions.priors import compare_priors
     from mixzoo.estimators.functions.selection import select
     from mixzoo.estimators.gaussian_mixture import GaussianMixture
     from mixzoo.estimators.kmeans import ConstrainedKMeans, HMRFKMeans
@@ -35,6 +36,7 @@ _HOMES: dict[str, str] = {
     "SlowTermWarning": "mixzoo.estimators.mean_field",
     "SeSProC": "mixzoo.estimators.sesproc",
     "compare": "mixzoo.estimators.functions.comparison",
+    "compare_priors": "mixzoo.estimators.functions.priors",
     "evidence": "mixzoo.estimators.functions.evidence",
     "load": "mixzoo.estimators.functions.loading",
     "select": "mixzoo.estimators.functions.selection",
@@ -54,6 +56,7 @@ __all__ = [
     "SeSProC",
     "SlowTermWarning",
     "compare",
+    "compare_priors",
     "evidence",
     "load",
     "select",

@@ -16,7 +16,7 @@ from mixzoo.estimators.functions.evidence import bracket_evidence
 from mixzoo.estimators.functions.guides import refuse_data
 from mixzoo.estimators.mean_field import MeanField
 from mixzoo.guides.base import Guide
-from mixzoo.inference.derived.guide import DerivedGuide
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.runtime.isolation import isolated
 from mixzoo.runtime.threads import serial_libraries
 from mixzoo.search.mean_field import near_optimum

@@ -68,6 +68,15 @@ class Modelling:
         Option("--set", metavar="NAME=VALUE", help="Any parameter of the estimator. Repeatable."),
     ] = None
     seed: Annotated[int, Option(min=0, help="The random seed.")] = 0
+    priors: Annotated[
+        list[str] | None,
+        Option(
+            "--prior",
+            metavar="PARAMETER=PRIOR",
+            help="mean=shrunk-means, mean=horseshoe, mean=spike-and-slab, precision=shared-variances, or for lpd "
+            "proportions=logistic-normal. Repeatable.",
+        ),
+    ] = None
 
     def estimator(self, size: int | None = None) -> Any:
         with busy("Loading the libraries"):
@@ -78,6 +87,8 @@ class Modelling:
         }
         chosen = {name: value for name, value in chosen.items() if value is not None}
         chosen.update(map(_parse_setting, self.settings or []))
+        if self.priors:
+            chosen["priors"] = dict(map(_parse_prior, self.priors))
         known = estimator.get_params(deep=False)
         for name in chosen.keys() - known.keys():
             raise ValueError(f"--model {self.model} has no setting {name!r}. It has {', '.join(known)}.")
@@ -99,6 +110,13 @@ class Modelling:
                 f"{listing(table.categorical)}. Use --model bayesian, or leave them out with --drop. "
                 "If one holds the labels, name it with --labels; if it holds numbers, with --numeric."
             )
+
+
+def _parse_prior(text: str) -> tuple[str, str]:
+    name, equals, prior = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise ValueError(f"--prior takes PARAMETER=PRIOR, such as mean=spike-and-slab; got {text!r}.")
+    return name, prior
 
 
 def _parse_setting(text: str) -> tuple[str, Any]:

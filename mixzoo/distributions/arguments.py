@@ -6,11 +6,10 @@ from typing import Any
 
 from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily
+from torch.distributions import Distribution, Independent, MixtureSameFamily
 from torch.distributions.constraints import Constraint
 
 from mixzoo.distributions.point import Point
-from mixzoo.distributions.supports import TransformedNormal
 
 # Other forms of a parameter that torch lists too.
 _REDUNDANT = ("covariance_matrix", "precision_matrix", "probs")
@@ -22,8 +21,16 @@ def arguments(distribution: Any) -> dict[str, Any]:
         return {
             name: getattr(distribution, name) for name in ("mixture_distribution", "component_distribution")
         }
+    if isinstance(distribution, Independent):
+        n_dims = distribution.reinterpreted_batch_ndims
+        return {"base_distribution": distribution.base_dist, "reinterpreted_batch_ndims": n_dims}
     names = [name for name in distribution.arg_constraints if name not in _REDUNDANT]
     return {name: getattr(distribution, name) for name in (*names, "dim") if hasattr(distribution, name)}
+
+
+def settings(distribution: Any) -> dict[str, Any]:
+    """What its constructor needs beside the `arguments`, and no fit changes."""
+    return {name: getattr(distribution, name) for name in getattr(distribution, "settings", ())}
 
 
 def map_parameters(
@@ -36,9 +43,7 @@ def map_parameters(
     changed = {
         name: change(name, value, factor.arg_constraints[name]) for name, value in arguments(factor).items()
     }
-    if isinstance(factor, TransformedNormal):
-        return TransformedNormal(changed["loc"], changed["scale"], factor.domain)
-    return family(**changed, validate_args=False)
+    return family(**changed, **settings(factor), validate_args=False)
 
 
 def without_validation(distribution: Any) -> Any:

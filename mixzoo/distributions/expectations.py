@@ -77,6 +77,8 @@ def divergence(factor: TorchDistribution, prior: TorchDistribution) -> Tensor:
     prior : Distribution
         Of the same site. The result is summed over all entries.
     """
+    if factor is prior:
+        return torch.zeros((), dtype=torch.float64)
     if isinstance(factor, Point):
         return -prior.log_prob(factor.v).sum()
     if isinstance(factor, dist.Dirichlet) and isinstance(prior, dist.Dirichlet):

@@ -1,6 +1,7 @@
 """Distributions by name, and those that span several sample sites."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import pyro
 from pyro.distributions import TorchDistribution
@@ -18,6 +19,16 @@ class Joint(TorchDistribution):
 
     @abstractmethod
     def sample_sites(self, prefix: str) -> Parameters: ...
+
+
+class Sampled(Joint):
+    """Sites that a function samples. It returns their values, by their names without any prefix."""
+
+    def __init__(self, function: Callable[[], Parameters]) -> None:
+        self.function = function
+
+    def sample_sites(self, prefix: str) -> Parameters:
+        return self.function()
 
 
 def sample_factors(factors: Factors, prefix: str = "") -> Parameters:

@@ -74,10 +74,17 @@ class TransformedNormal(dist.TransformedDistribution):
     """Independent normals, mapped onto a support by `torch.distributions.biject_to`."""
 
     arg_constraints: ClassVar = {"loc": constraints.real, "scale": constraints.positive}
+    settings: ClassVar = ("domain",)
 
-    def __init__(self, loc: Tensor, scale: Tensor, domain: constraints.Constraint) -> None:
+    def __init__(
+        self, loc: Tensor, scale: Tensor, domain: constraints.Constraint, validate_args: bool = False
+    ) -> None:
         self.loc, self.scale, self.domain = loc, scale, domain
         super().__init__(dist.Normal(loc, scale, validate_args=False), biject_to(domain), validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self.domain
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "TransformedNormal":
         shape = (*batch_shape, *self.loc.shape[len(self.batch_shape) :])

@@ -11,9 +11,10 @@ import torch
 from mixzoo.distributions.joint import Factors
 from mixzoo.estimators.inputs.calls import check_call, with_arguments
 from mixzoo.estimators.inputs.seeds import draw_seed
-from mixzoo.inference.derived.guide import DerivedGuide
-from mixzoo.inference.derived.hand import as_factor
-from mixzoo.inference.derived.sampling import sample_sites
+from mixzoo.guides.derived.guide import DerivedGuide
+from mixzoo.guides.derived.hand import as_factor
+from mixzoo.guides.derived.sampling import sample_sites
+from mixzoo.guides.derived.setup import set_up
 from mixzoo.inference.given.drawn import DrawnGuide
 from mixzoo.inference.given.frozen import as_distribution
 from mixzoo.inference.given.traces import NotFactorisedError, read_factors, trace_guide
@@ -23,7 +24,6 @@ from mixzoo.models.recorded.params import record
 from mixzoo.models.recorded.tape import quoted
 from mixzoo.runtime.isolation import isolated
 from mixzoo.runtime.threads import serial_libraries
-from mixzoo.search.mean_field import set_up
 
 # The draws at which a guide must equal the product of its factors, and those that stand for one that does not.
 TESTING_DRAWS, KEPT_DRAWS = 100, 2000

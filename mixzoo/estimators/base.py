@@ -2,7 +2,7 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -40,7 +40,9 @@ from mixzoo.estimators.inputs.validation import (
     in_fitted_order,
 )
 from mixzoo.guides.base import Guide
+from mixzoo.guides.hierarchy import with_indicators
 from mixzoo.models.base import Model
+from mixzoo.models.priors import named_priors, with_code, without_code
 from mixzoo.persistence.checkpoints import Checkpoints
 from mixzoo.runtime.progress import show_progress
 from mixzoo.runtime.threads import serial_libraries
@@ -82,6 +84,22 @@ class ZooEstimator(ResultHolder[Result]):
         tags.input_tags.allow_nan = True
         return tags
 
+    def set_params(self, **params: Any) -> Self:
+        """Change settings, as in scikit-learn. A loaded model also takes back the functions of its priors.
+
+        Parameters
+        ----------
+        **params
+            By the names of the constructor's arguments.
+        """
+        super().set_params(**params)
+        if isinstance(given := params.get("priors"), Mapping) and self.__sklearn_is_fitted__():
+            family, earlier = self.result_.family, self.settings_["priors"]
+            modelled = named_priors(with_code(family.modelled, given))
+            self.result_ = replace(self.result_, family=replace(family, modelled=modelled))
+            self.settings_ = self.settings_ | {"priors": earlier and with_code(earlier, given)}
+        return self
+
     # What each estimator supplies
 
     @abstractmethod
@@ -103,7 +121,7 @@ class ZooEstimator(ResultHolder[Result]):
     def _attributes(self, result: Result) -> dict[str, Any]:
         clustering, convergence = result.clustering, result.convergence
         return header_attributes(result.header) | {
-            "factors_": dict(result.factors),
+            "factors_": with_indicators(result.factors),
             "labels_": clustering.labels,
             "membership_": clustering.membership,
             "component_cluster_": clustering.component_cluster,
@@ -236,6 +254,8 @@ class ZooEstimator(ResultHolder[Result]):
         settings = {
             name: value for name, value in self.get_params(deep=False).items() if name not in _NO_BEARING
         }
+        if "priors" in settings:
+            settings["priors"] = without_code(settings["priors"])
         job = [
             type(self).__name__,
             settings,

@@ -1,5 +1,6 @@
 """The BayesianMixture estimator."""
 
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from mixzoo.data.pairs import check_pairs
 from mixzoo.data.scaling import check_reach
 from mixzoo.estimators.doubts import search_attributes, warn_of_doubts
 from mixzoo.estimators.inputs.columns import read_columns
-from mixzoo.estimators.inputs.composition import POTENTIALS, WEIGHTS, Composer
+from mixzoo.estimators.inputs.composition import POTENTIALS, WEIGHTS, Composer, priors_need_diagonal
 from mixzoo.estimators.inputs.request import has_sparse_model, open_with_labels, read_design
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
@@ -50,7 +51,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         "gaussian", "student", "noise", "categorical", "multinomial", "poisson" or "negative_binomial". Columns of
         text, truth values or pandas' category dtype are categorical, and others that a dict leaves out are Gaussian.
         "student" is for heavy tails, "noise" is one Gaussian for all components, and "negative_binomial" gives each
-        row a size factor.
+        row a size factor. A "covariate" is not modelled: the weights depend on it, and there is no search.
     covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
         "factor" is common factor loadings with a scale for each row. "auto" is full covariances, drawn towards a
         shared one as strongly as the data suggest. For a wide table it is "factor", or with labels or without a search
@@ -91,10 +92,10 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     weight_concentration_prior, mean_prior, mean_precision_prior, degrees_of_freedom_prior, covariance_prior
         As in scikit-learn's ``BayesianGaussianMixture``, in the units of X. ``mean_precision_prior`` is by default
         0.05, or learned under any of the models that the search chooses among.
-    priors : dict of Pyro distributions, optional
-        By parameter, for standardised features: "mean", "precision", "scale", "correlation", "rate",
-        "probabilities", "frequencies", "weights" or "concentration". A conjugate prior keeps its closed form
-        and any other takes gradient steps. The search runs under the default priors, and the final fit under these.
+    priors : dict, optional
+        By parameter, for standardised features, such as "mean", "precision", "scale", "rate" or "weights". Each is a
+        Pyro distribution, a Pyro function that returns one, or the name of one in `mixzoo.priors`. The search runs
+        under the default priors, and the final fit under these.
     search : bool, default=True
         With False, with ``init`` or with "hmrf" there are no moves and no cross-validation: only
         coordinate ascent on ``n_components`` components.
@@ -289,6 +290,17 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
     def _may_add_components(self) -> bool:
         return self.n_components is None and not self.priors
 
+    def _needs_all_rows(self) -> str | None:
+        kinds = (
+            self.emission.values() if isinstance(self.emission, Mapping) else np.ravel(self.emission).tolist()
+        )
+        return "weights that depend on covariates" if "covariate" in kinds else None
+
+    def _sample(self, n_samples: int, rng: np.random.Generator) -> tuple[Any, np.ndarray]:
+        if self._needs_all_rows():
+            raise ValueError("This model is conditioned on its covariates, so it cannot draw whole rows.")
+        return super()._sample(n_samples, rng)
+
     def _check_settings(self) -> None:
         for name in ("n_components", "n_factors", "components_per_class", "n_repeats"):
             if (value := getattr(self, name)) is not None:
@@ -335,9 +347,12 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
 
         seed = draw_seed(self.random_state)
         searches = bool(self.search) and self.init is None and self.supervision == "label"
+        searches = searches and "covariate" not in emissions.custom
         chooses = searches and not data.rows.n_classes
         sample = subsample(data.rows, np.random.default_rng([seed, 0]))
         names = column_names(X, data.header.n_features)
+        if priors_need_diagonal(settings, len(columns.where("gaussian")), sample, len(data.rows)):
+            settings.covariance_type = "diag"
         design, left_open = read_design(settings, emissions, data.rows, sample, names, chooses)
         build = Composer(settings, emissions, data.rows, sample, pairs, searches)
         space, family = build(design)
@@ -345,6 +360,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             check_reach(space.transform(data.rows))
         # Built here even for a search, so that an unusable prior is refused before that starts.
         with_priors = family.under_priors(self.priors, space.units)
+        if with_priors.modelled:
+            with_priors.model(space.transform(sample)).check_priors()
         given = (self.prior_strength, self.degrees_of_freedom_prior, self.covariance_prior)
         strength_is_fixed = "gaussian" not in columns.kinds or any(value is not None for value in given)
 

@@ -6,8 +6,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pyro.distributions import MultivariateNormal
 from scipy.stats import norm
 from sklearn.utils.validation import check_is_fitted
+from torch.distributions import StickBreakingTransform
 
 from mixzoo.data.space import Space
 from mixzoo.distributions.concentration import CONCENTRATION_RANGE
@@ -26,8 +28,8 @@ from mixzoo.estimators.inputs.warps import column_names, read_floors
 from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.inference.held_out import TEMPERATURES, Processes, log_densities
 from mixzoo.inference.lpd import LPDFamily, expected_counts, mean_proportions, process_moments
-from mixzoo.models.lpd import LPDModel
-from mixzoo.models.priors import check_priors
+from mixzoo.models.lpd import PARAMETERS, LPDModel
+from mixzoo.models.priors import Given, named_priors, read_priors
 from mixzoo.runtime.memory import check_memory
 from mixzoo.runtime.progress import show_progress
 from mixzoo.runtime.threads import serial_libraries
@@ -60,10 +62,11 @@ class LPD(StreamingEstimator):
     alpha : {"sampled", "bound"}, float or array of shape (n_components,), optional
         The Dirichlet concentration of the blends. By default it is "sampled": a Gibbs sampler chooses it before the
         ascent. "bound" maximises the bound, as the papers do, which makes rows look pure whatever the truth.
-    priors : dict of Pyro distributions, optional
-        On "mean", and on "precision" or "scale", for standardised features. The defaults are Normal(0, 1) and
-        a Gamma(2, 1) precision; with an alpha that is not sampled, the paper's Gamma(20, 20); and for "map",
-        Gamma(1, 0.1). Other families take gradient steps.
+    priors : dict, optional
+        On "mean", on "precision", "scale" or "variance", and on "proportions", for standardised features. Each is a
+        Pyro distribution, a Pyro function that returns one, or the name of one in `mixzoo.priors`. The defaults are
+        Normal(0, 1) and a Gamma(2, 1) precision; with an alpha that is not sampled, the paper's Gamma(20, 20); and for
+        "map", Gamma(1, 0.1). Under a prior on "proportions" the fit ends in mean field, as with "vb".
     expansion : {"conditioned", "paper"}, default="conditioned"
         How "marginalized" approximates its E-step. "paper" is equation 11 of Ying et al.; the default
         treats a count of 0 exactly, which matters once alpha is below about 0.3.
@@ -111,7 +114,7 @@ class LPD(StreamingEstimator):
         The objective after each iteration of the winning restart, and each restart's final bound.
     factors_ : dict of Pyro distributions
         "mean" and "precision" for standardised features, of shape (features, n_components), and
-        "concentration" unless alpha was given.
+        "concentration" unless alpha was given. Also the sites that any prior samples.
     n_iter_ : int
     converged_ : bool
     """
@@ -186,18 +189,19 @@ class LPD(StreamingEstimator):
             check_memory(
                 n_doubles, "The marginalized method's responsibilities", "Use method='vb', which keeps none."
             )
-        rule = self._alpha_rule()
+        rule, given = self._alpha_rule(), self._priors()
         family = LPDFamily(
             self.method,
             tensor(np.full(self.n_components, 1.0 if rule else self.alpha)),
             learns_concentration=rule == "bound",
-            priors=self._priors(),
+            priors=given.plain,
             paper_expansion=self.expansion == "paper",
             min_variance=self.min_variance,
+            modelled=given.modelled,
         )
         with self._running(rows, draw_seed(self.random_state)) as runner:
             outcome = fit_processes(family, data, runner, rule == "sampled" and self.n_components > 1)
-        if rule and (doubt := alpha_at_limit(outcome.result.family)):
+        if rule and "proportions" not in given.modelled and (doubt := alpha_at_limit(outcome.result.family)):
             warnings.warn(doubt, stacklevel=4)
         return outcome
 
@@ -207,16 +211,22 @@ class LPD(StreamingEstimator):
             return "sampled"
         return self.alpha if isinstance(self.alpha, str) else None
 
-    def _priors(self) -> dict[str, Any]:
-        priors = check_priors(self.priors, {} if self.method == "ml" else LPDModel.accepted_priors)
+    def _priors(self) -> Given:
+        is_point = self.method in ("ml", "map")
+        accepted = {} if self.method == "ml" else LPDModel.accepted_priors
+        given = read_priors(self.priors, accepted, () if is_point else PARAMETERS)
+        if "proportions" in given.modelled and (self.alpha is not None or self.n_components == 1):
+            raise ValueError(
+                "A prior on 'proportions' needs two or more processes, and leaves no room for alpha."
+            )
         # Any other alpha keeps the papers' whole model, so that its bound can be checked against theirs.
         if (
-            self._alpha_rule() != "sampled"
-            or self.method in ("ml", "map")
-            or priors.keys() & {"precision", "scale"}
+            self._alpha_rule() == "sampled"
+            and not is_point
+            and not given.plain.keys() & {"precision", "scale"}
         ):
-            return priors
-        return priors | {"precision": gamma(*PRECISION_PRIOR)}
+            given.plain["precision"] = gamma(*PRECISION_PRIOR)
+        return given
 
     def _with_floors(self, data: TrainingData, names: list[Any]) -> TrainingData:
         sample, every = subsample(data.rows, np.random.default_rng(0)).values, np.arange(data.rows.n_features)
@@ -280,6 +290,10 @@ class LPD(StreamingEstimator):
             raise ValueError(f"level must be a number above 0 and at most 0.99, such as 0.9; got {level!r}.")
         with serial_libraries(), show_progress(self.verbose):
             rows, result = self._rows(*read_labelled_table(X, y)), self.result_
+            if self._logits is not None:
+                raise ValueError(
+                    "These intervals need Dirichlet blends. For logistic-normal ones, run NUTS by compare."
+                )
             return membership_intervals(result, rows, level)
 
     def score_samples(
@@ -304,14 +318,28 @@ class LPD(StreamingEstimator):
         with serial_libraries():
             rows, result = self._rows(X), self.result_
             counts = expected_counts(result.family, result.factors, rows).numpy()
-            processes = Processes(self.means_, np.sqrt(self.variances_), self.alpha_, rows.units.floor)
+            processes = Processes(
+                self.means_, np.sqrt(self.variances_), self.alpha_, rows.units.floor, self._logits
+            )
             estimate, error = log_densities(
                 np.asarray(rows.values), processes, counts, proposal, n_draws, result.seed
             )
         return (estimate, error) if return_error else estimate
 
+    @property
+    def _logits(self) -> MultivariateNormal | None:
+        """The distribution of a blend's logits, if its prior is a logistic normal."""
+        prior = self.result_.family.blend_prior
+        return prior if isinstance(prior, MultivariateNormal) else None
+
+    def _needs_all_rows(self) -> str | None:
+        return "a prior on the proportions" if "proportions" in named_priors(self.priors) else None
+
     def _sample(self, n_samples: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         blend, features = rng.dirichlet(self.alpha_, n_samples), np.arange(self.n_features_in_)
+        if (prior := self._logits) is not None:
+            logits = rng.multivariate_normal(prior.mean.numpy(), prior.covariance_matrix.numpy(), n_samples)
+            blend = StickBreakingTransform()(tensor(logits)).numpy()
         process = (rng.random((n_samples, len(features), 1)) > blend.cumsum(1)[:, None, :-1]).sum(-1)
         values = rng.normal(self.means_[process, features], np.sqrt(self.variances_[process, features]))
         if (floor := self.result_.space.units.floor) is not None:

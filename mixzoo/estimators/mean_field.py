@@ -22,11 +22,12 @@ from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_count, check_positive
 from mixzoo.estimators.mean_field_text import doubts_about, factor_lines, method
 from mixzoo.estimators.new_rows import NewRows, OtherData
+from mixzoo.guides.derived.guide import DerivedGuide
+from mixzoo.guides.derived.hand import HandBound, HandUpdate
+from mixzoo.guides.derived.sampling import OwnSites
+from mixzoo.guides.derived.setup import Setup, set_up, update_named
 from mixzoo.inference.derived.equations import Author
-from mixzoo.inference.derived.guide import DerivedGuide
-from mixzoo.inference.derived.hand import HandBound, HandUpdate
 from mixzoo.inference.derived.linear_response import LEFT_OUT, NoResponseError, linear_response
-from mixzoo.inference.derived.sampling import OwnSites
 from mixzoo.models.recorded.params import Param, as_sites, record, with_values
 from mixzoo.models.recorded.tape import quoted
 from mixzoo.persistence.mean_field import read_mean_field, restore, write_mean_field
@@ -34,14 +35,7 @@ from mixzoo.runtime.isolation import isolated
 from mixzoo.runtime.progress import busy, show_progress, show_progress_if_watched
 from mixzoo.runtime.threads import serial_libraries
 from mixzoo.search.constants import MEAN_FIELD_ITERATIONS, MEAN_FIELD_TOLERANCE
-from mixzoo.search.mean_field import (
-    MeanFieldResult,
-    Setup,
-    at_param_values,
-    fit_mean_field,
-    set_up,
-    update_named,
-)
+from mixzoo.search.mean_field import MeanFieldResult, at_param_values, fit_mean_field
 
 
 class NotConjugateWarning(UserWarning):

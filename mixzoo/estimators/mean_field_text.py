@@ -3,8 +3,8 @@
 import numpy as np
 
 from mixzoo.diagnostics.checking.findings import NOTABLE
-from mixzoo.inference.derived.guide import DerivedGuide
-from mixzoo.inference.derived.steps import EXACT, QUASI_NEWTON, kind_of_step
+from mixzoo.guides.derived.guide import DerivedGuide
+from mixzoo.guides.derived.steps import EXACT, QUASI_NEWTON, kind_of_step
 from mixzoo.search.mean_field import MeanFieldResult
 
 # Relative to the bound. A smaller fall, or a smaller difference from a hand-written bound, is rounding.

@@ -12,12 +12,13 @@ from sklearn.exceptions import ConvergenceWarning
 from mixzoo.distributions.joint import Parameters
 from mixzoo.estimators.inputs.calls import are_same, by_name, snapshot, with_arguments
 from mixzoo.estimators.mean_field_text import doubts_about, factor_lines
-from mixzoo.inference.derived.guide import DerivedGuide
-from mixzoo.inference.derived.sampling import OwnSites
+from mixzoo.guides.derived.guide import DerivedGuide
+from mixzoo.guides.derived.sampling import OwnSites
+from mixzoo.guides.derived.setup import Setup
 from mixzoo.runtime.isolation import isolated
 from mixzoo.runtime.threads import serial_libraries
 from mixzoo.search.constants import MEAN_FIELD_ITERATIONS, MEAN_FIELD_TOLERANCE
-from mixzoo.search.mean_field import MeanFieldResult, Setup, fit_mean_field
+from mixzoo.search.mean_field import MeanFieldResult, fit_mean_field
 from mixzoo.search.new_rows import set_up_rows
 
 

@@ -14,7 +14,7 @@ from mixzoo.guides.supervision import FixedClasses
 from mixzoo.guides.weights import DirichletWeights, PointWeights
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.models.mixture import FeatureGroup
-from mixzoo.models.priors import check_priors
+from mixzoo.models.priors import named_priors, read_priors
 from mixzoo.search.constants import IN_SUBSPACE
 from mixzoo.search.result import Outcome, Result
 from mixzoo.search.reuse import predictive_guide
@@ -41,7 +41,8 @@ class SeSProC(MixtureEstimator):
     min_variance : float, default=1e-3
         For "ml", the least variance of a Gaussian, as a share of the feature's.
     priors : dict, optional
-        For "vb", ``{"relevance": Beta(a, b)}``. The default is Beta(1, 3).
+        For "vb": on "relevance", by default Beta(1, 3), on "weights", and on each side's Gaussians, as in
+        "relevant_mean" or "irrelevant_precision". Each is a Pyro distribution or a Pyro function that returns one.
     n_init : int, default=1
         Searches. The best by the criterion wins.
     max_iter : int, default=500
@@ -133,14 +134,18 @@ class SeSProC(MixtureEstimator):
             )
         shared, ml = self.irrelevant == "shared", self.method == "ml"
         emission = PointSubspace(shared, min_variance=self.min_variance) if ml else Subspace(shared)
-        if priors := check_priors(self.priors, emission.accepted_priors):
-            emission = emission.under_priors(priors, (self.max_components, data.rows.n_features))
+        if ml:
+            read_priors(self.priors, {})
+        elif plain := read_priors(self.priors, emission.accepted_priors, named_priors(self.priors)).plain:
+            emission = emission.under_priors(plain, (self.max_components, data.rows.n_features))
         weights = PointWeights() if ml else DirichletWeights(1.0)
         family = MixtureFamily(
             weights, (FeatureGroup(emission),), FixedClasses(n_classes), self.max_components, flat=ml
         )
+        # An unusable prior is refused before the search starts.
+        family.under_priors(self.priors, data.rows.units).model(data.rows).check_priors()
         with self._running(data.rows, draw_seed(self.random_state)) as runner:
-            return fit_subspaces(family, data, runner, self.criterion if ml else "bound")
+            return fit_subspaces(family, data, runner, self.criterion if ml else "bound", self.priors)
 
     def _attributes(self, result: Result) -> dict[str, Any]:
         family = result.family

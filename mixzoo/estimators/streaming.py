@@ -26,6 +26,10 @@ class StreamingEstimator(ZooEstimator):
     def _may_add_components(self) -> bool:
         return False
 
+    def _needs_all_rows(self) -> str | None:
+        """What in the model rules out batches, if anything does."""
+        return None
+
     def _attributes(self, result: Result) -> dict[str, Any]:
         attributes = super()._attributes(result)
         if (stream := result.stream) is not None:
@@ -48,6 +52,8 @@ class StreamingEstimator(ZooEstimator):
         total_rows : int, optional
             The size of the table that the batches come from. By default, the number of rows seen so far.
         """
+        if cause := self._needs_all_rows():
+            raise ValueError(f"partial_fit cannot learn {cause}, which needs all rows at once. Use fit.")
         if total_rows is not None:
             check_count("total_rows", total_rows)
         X, y = read_labelled_table(X, y)

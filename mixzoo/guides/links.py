@@ -104,8 +104,8 @@ class FieldTerms(LinkTerms):
         if len(self.members):
             terms = update_linked_rows(
                 logits(self.members).numpy(),
-                self.responsibilities.numpy().copy(),
-                self.counts.numpy().copy(),
+                self.responsibilities.detach().numpy().copy(),
+                self.counts.detach().numpy().copy(),
                 self.member_groups,
                 self.pair_cost.contiguous().numpy(),
                 self.cannot_link_cost,

@@ -12,12 +12,13 @@ from typing import ClassVar, Self
 
 import pyro
 import torch
-from pyro.distributions import Categorical, Dirichlet, Gamma, Normal, constraints
+from pyro.distributions import Categorical, Dirichlet, Gamma, Normal, TorchDistribution, constraints
 from pyro.ops.indexing import Vindex
 from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.data.statistics import Statistics
+from mixzoo.distributions.arguments import map_parameters
 from mixzoo.distributions.concentration import CONCENTRATION_RANGE, fit_concentration
 from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.expectations import LOG_2PI, divergence, entropy, expected_log
@@ -26,6 +27,7 @@ from mixzoo.distributions.truncated import NormalBelow
 from mixzoo.guides.base import Guide, Local, Term
 from mixzoo.guides.emissions.gaussian.updates import mean_given_precision, precision_given_mean
 from mixzoo.guides.gradients import GRADIENT_STEPS, take_gradient_steps
+from mixzoo.guides.hierarchy import Hierarchy, corrected_bound
 from mixzoo.models.lpd import LPDModel
 
 Update = Callable[["LPDStatistics"], None]
@@ -61,6 +63,11 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
         # With one process the likelihood does not depend on alpha.
         if learn_concentration and model.n_components > 1:
             self.factors["concentration"] = Point(model.concentration, CONCENTRATION_RANGE)
+        self.hierarchies = {
+            name: Hierarchy(model.prior_models[name], own.expand(shape))
+            for name, own in (("mean", model.mean_prior), ("precision", model.precision_prior))
+            if name in model.prior_models
+        }
 
     @property
     def concentration(self) -> Tensor:
@@ -132,12 +139,21 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
         return LPDStatistics(count, total, square, count.new_zeros(()), row_counts[:, None])
 
     def updates(self) -> dict[str, Update]:
-        updates: dict[str, Update] = {"mean": self.update_mean, "precision": self.update_precision}
-        return (
-            updates
-            | {name: partial(take_gradient_steps, self, name) for name in self.without_closed_form}
-            | self.mixing_updates()
-        )
+        return self.gaussian_updates() | self.mixing_updates()
+
+    def gaussian_updates(self) -> dict[str, Update]:
+        updates: dict[str, Update] = {}
+        for name, own, optimal in (
+            ("mean", self.update_mean, self.optimal_mean),
+            ("precision", self.update_precision, self.optimal_precision),
+        ):
+            if name in self.hierarchies:
+                updates |= self.hierarchies[name].updates(lambda: self.factors, optimal)
+            else:
+                updates[name] = (
+                    partial(take_gradient_steps, self, name) if name in self.without_closed_form else own
+                )
+        return updates
 
     @property
     def without_closed_form(self) -> list[str]:
@@ -149,14 +165,19 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
 
     @property
     def approximate(self) -> dict[str, str]:
-        return dict.fromkeys(self.without_closed_form, GRADIENT_STEPS)
+        reasons = dict.fromkeys(self.without_closed_form, GRADIENT_STEPS)
+        return reasons | {
+            name: why for each in self.hierarchies.values() for name, why in each.approximate.items()
+        }
 
     def initialise(self, stats: LPDStatistics) -> None:
-        if self.without_closed_form:
-            # The closed form under the default priors finds the start for the gradient steps.
+        if self.without_closed_form or self.model.prior_models:
+            # The closed form under the default priors finds the start for the other updates.
             twin = copy(self)
-            twin.model = LPDModel(self.model.rows, self.concentration)
-            twin.initialise(stats)
+            twin.model, twin.hierarchies = LPDModel(self.model.rows, self.concentration), {}
+            twin.update_mean(stats)
+            twin.update_precision(stats)
+            self.start_hierarchies(stats)
         # Alpha waits: rows that start whole in one process would drive it to 0, where they stay whole.
         for name, update in self.updates().items():
             if name != "concentration":
@@ -165,17 +186,26 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
     def mixing_updates(self) -> dict[str, Update]:
         return {"concentration": self.update_concentration} if "concentration" in self.factors else {}
 
-    def update_mean(self, stats: LPDStatistics) -> None:
-        self.factors["mean"] = mean_given_precision(
+    def start_hierarchies(self, stats: LPDStatistics) -> None:
+        """Give the hyperparameters factors that suit the present ones of the parameters."""
+        for name, hierarchy in self.hierarchies.items():
+            self.factors |= hierarchy.start(self.factors[name])
+
+    def optimal_mean(self, stats: LPDStatistics) -> Normal:
+        return mean_given_precision(
             self.model.mean_prior, self.factors["precision"].mean, stats.count, stats.total
         )
 
-    def update_precision(self, stats: LPDStatistics) -> None:
+    def optimal_precision(self, stats: LPDStatistics) -> Gamma:
         mean = self.factors["mean"]
         expected_scatter = stats.scatter(mean.mean) + stats.count * mean.variance
-        self.factors["precision"] = precision_given_mean(
-            self.model.precision_prior, stats.count, expected_scatter
-        )
+        return precision_given_mean(self.model.precision_prior, stats.count, expected_scatter)
+
+    def update_mean(self, stats: LPDStatistics) -> None:
+        self.factors["mean"] = self.optimal_mean(stats)
+
+    def update_precision(self, stats: LPDStatistics) -> None:
+        self.factors["precision"] = self.optimal_precision(stats)
 
     @abstractmethod
     def best_concentration(self, stats: LPDStatistics) -> Tensor: ...
@@ -192,12 +222,17 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
         self.factors["concentration"] = Point(self.best_concentration(stats), CONCENTRATION_RANGE)
 
     def divergences(self) -> list[Term]:
-        priors = (
-            {}
-            if self.model.flat
-            else {"mean": self.model.mean_prior, "precision": self.model.precision_prior}
-        )
-        return [Term(name, (name,), divergence(self.factors[name], prior)) for name, prior in priors.items()]
+        if self.model.flat:
+            return []
+        return [
+            self.hierarchies[name].term(self.factors)
+            if name in self.hierarchies
+            else Term(name, (name,), divergence(self.factors[name], prior))
+            for name, prior in (("mean", self.model.mean_prior), ("precision", self.model.precision_prior))
+        ]
+
+    def estimate_bound(self, stats: LPDStatistics) -> tuple[float, float]:
+        return corrected_bound(self.bound(stats), self.hierarchies.values(), self.factors)
 
     def bound_given_assignments(self, stats: LPDStatistics) -> Tensor:
         """Every term of the bound but E[log p(z)]."""
@@ -206,12 +241,23 @@ class LPDGuide(Guide[LPDModel, LPDStatistics]):
         likelihood = (constant * stats.count - half_precision * stats.scatter(mean)).sum()
         return likelihood + stats.entropy - sum(term.divergence for term in self.divergences())
 
+    def _draw_hyper_sites(self, name: str) -> TorchDistribution:
+        """Returns the parameter's factor given them."""
+        if name not in self.hierarchies:
+            return self.factors[name]
+        factor = self.hierarchies[name].draw_hyper_sites(self.factors)
+        # Draws of an indicator come with a dimension for the plate of the features, which the parameter fills itself.
+        return map_parameters(
+            factor, lambda _, value, domain: value.squeeze(-3) if value.dim() > 2 else value
+        )
+
     def draw_processes(self, local: Local) -> Tensor:
         """Sample the means, the precisions and each cell's process."""
         rows = self.model.rows
+        factors = {name: self._draw_hyper_sites(name) for name in ("mean", "precision")}
         with self.model.features():
-            pyro.sample("mean", self.factors["mean"].to_event(1))
-            pyro.sample("precision", self.factors["precision"].to_event(1))
+            for name, factor in factors.items():
+                pyro.sample(name, factor.to_event(1))
             with pyro.plate("rows", len(rows), dim=-2), pyro.poutine.mask(mask=rows.observed):
                 process = pyro.sample("process", Categorical(local["process"]))
                 if rows.units.limit is not None:

@@ -10,17 +10,18 @@ import numpy as np
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import Categorical
+from pyro.distributions import Categorical, TorchDistribution
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from mixzoo.data.rows import Rows
 from mixzoo.data.statistics import Statistics
-from mixzoo.distributions.joint import Factors
+from mixzoo.distributions.joint import Factors, Parameters, Sampled
 from mixzoo.guides.base import Guide, Local, PyroProgram, Term
 from mixzoo.guides.emissions.base import Emission, Totals
 from mixzoo.guides.emissions.families import DerivedUpdates, derive_updates
 from mixzoo.guides.gradients import GRADIENT_STEPS, take_gradient_steps
+from mixzoo.guides.hierarchy import Hierarchy, corrected_bound
 from mixzoo.guides.parts import Derivation, FittedPart, Posterior, one_local_step
 from mixzoo.guides.supervision import Supervision
 from mixzoo.guides.weights import Weights
@@ -29,6 +30,9 @@ from mixzoo.models.mixture import FeatureGroup, MixtureModel
 
 # The guide's parts come in this order, with one emission for each group of features.
 WEIGHTS, SUPERVISION, FIRST_EMISSION = range(3)
+
+# In rows. A component with less is left out, or its wide predictive density would claim every outlier.
+EMPTY_COMPONENT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         self.supervision = cast(Supervision, model.supervision)
         self.links = self.supervision.link_terms()
         self._parts: list[FittedPart] = []
+        self.hierarchies: dict[str, Hierarchy] = {}  # by the site of the parameter
         self._add_part(cast(Weights, model.weights), model.weight_priors, "")
         self._add_part(self.supervision, model.supervision_priors, "")
         for group, own, prior in zip(
@@ -67,8 +72,25 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         self, part: Derivation, prior: Factors, prefix: str, derived: DerivedUpdates | None = None
     ) -> None:
         start = part.start(prior) if derived is None else derived.start
-        self._parts.append(FittedPart(part, prior, Posterior(start), prefix, derived))
+        fitted = FittedPart(part, prior, Posterior(start), prefix, derived)
+        for name in (name for name in start if prefix + name in self.model.prior_models):
+            has_message = derived is None or name in derived.families or name not in derived.stepped
+            has_message = has_message and name not in part.without_update
+            stand_in = start[name] if name in fitted.without_closed_form else prior[name]
+            self.hierarchies[prefix + name] = Hierarchy(
+                self.model.prior_models[prefix + name], stand_in, has_message
+            )
+        self._parts.append(fitted)
         self.factors |= {prefix + name: factor for name, factor in start.items()}
+
+    def modelled(self, fitted: FittedPart) -> dict[str, Hierarchy]:
+        """The part's parameters whose priors are models of their own."""
+        names = (name for name in fitted.posterior if fitted.prefix + name in self.hierarchies)
+        return {name: self.hierarchies[fitted.prefix + name] for name in names}
+
+    def stand_in_priors(self, fitted: FittedPart) -> Factors:
+        """The part's priors, with a conjugate stand-in for each that is a model of its own."""
+        return fitted.prior | {name: each.stand_in for name, each in self.modelled(fitted).items()}
 
     def part(self, index: int) -> FittedPart:
         """A part with its current factors."""
@@ -173,7 +195,8 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
     def settle(self, stats: MixtureStatistics) -> None:
         self.global_step(stats)
         for group, sums in zip(self.feature_groups, stats.sums, strict=True):
-            self.factors |= group.prefixed(group.emission.guess(sums))
+            guessed = group.prefixed(group.emission.guess(sums))
+            self.factors |= {name: factor for name, factor in guessed.items() if name not in self.hierarchies}
 
     def possible(self) -> Local:
         return {"component": self.supervision.restrict(self.model.rows, super().possible()["component"])}
@@ -197,10 +220,21 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
 
     def updates(self) -> dict[str, Callable[[MixtureStatistics], None]]:
         return {
-            fitted.prefix + name: partial(self._update, index, name)
-            for index, fitted in enumerate(self._parts)
-            for name in fitted.posterior
+            name: update
+            for index in range(len(self._parts))
+            for name, update in self._updates_of(index).items()
         }
+
+    def _updates_of(self, index: int) -> dict[str, Callable[[MixtureStatistics], None]]:
+        fitted, updates = self._parts[index], {}
+        for name in fitted.posterior:
+            updates[fitted.prefix + name] = partial(self._update, index, name)
+            if hierarchy := self.hierarchies.get(fitted.prefix + name):
+                updates |= hierarchy.updates(lambda: self.factors, partial(self._under_stand_in, index, name))
+        return updates
+
+    def _under_stand_in(self, index: int, name: str, stats: MixtureStatistics) -> TorchDistribution:
+        return self._optimal(index, self.stand_in_priors(self._parts[index]), stats)[name]
 
     def _optimal(self, index: int, prior: Factors, stats: MixtureStatistics) -> Factors:
         """The closed-form optimum of each of a part's factors, given the others."""
@@ -218,7 +252,7 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         if name in fitted.without_closed_form:
             take_gradient_steps(self, fitted.prefix + name, stats)
             return
-        optimal = self._optimal(index, fitted.prior, stats)
+        optimal = self._optimal(index, self.stand_in_priors(fitted), stats)
         if name not in optimal:
             raise ValueError(
                 f"{type(fitted.part).__name__}.update() returns no factor for {name!r}. Return every factor, or leave "
@@ -228,26 +262,39 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
 
     def global_step(self, stats: MixtureStatistics) -> None:
         for index, fitted in enumerate(self._parts):
-            if fitted.part.separable and fitted.derived is None:
+            modelled = self.modelled(fitted)
+            if not all(each.is_started(self.factors) for each in modelled.values()):
+                self._start_part(index, stats)
+            if fitted.part.separable and fitted.derived is None and not modelled:
                 optimal = self._optimal(index, fitted.prior, stats)
                 self.factors |= {fitted.prefix + name: factor for name, factor in optimal.items()}
             else:
-                for name in fitted.posterior:
-                    self._update(index, name, stats)
+                for update in self._updates_of(index).values():
+                    update(stats)
+
+    def _start_part(self, index: int, stats: MixtureStatistics) -> None:
+        """Two rounds of the closed form under conjugate priors find the start for any other kind of update."""
+        fitted = self._parts[index]
+        stand_ins = fitted.stand_in_priors() if fitted.without_closed_form else fitted.prior
+        for name in list(fitted.posterior) * 2:
+            self.factors[fitted.prefix + name] = self._optimal(index, stand_ins, stats)[name]
+        for hierarchy in self.modelled(fitted).values():
+            self.factors |= hierarchy.start(self.factors[hierarchy.site])
 
     def initialise(self, stats: MixtureStatistics) -> None:
         for index, fitted in enumerate(self._parts):
-            if fitted.without_closed_form:
-                # Two rounds of the closed form under conjugate priors find the start for the gradient steps.
-                stand_ins = fitted.stand_in_priors()
-                for name in list(fitted.posterior) * 2:
-                    self.factors[fitted.prefix + name] = self._optimal(index, stand_ins, stats)[name]
+            if fitted.without_closed_form or self.modelled(fitted):
+                self._start_part(index, stats)
         self.global_step(stats)
 
     @property
     def approximate(self) -> dict[str, str]:
         stepped = [fitted.prefix + name for fitted in self._parts for name in fitted.without_closed_form]
         reasons = dict.fromkeys(stepped, GRADIENT_STEPS)
+        for site, hierarchy in self.hierarchies.items():
+            if hierarchy.family is not None:
+                reasons.pop(site, None)
+            reasons |= hierarchy.approximate
         if len(self.links.linked(self.model.rows)):
             reasons["component"] = "moves linked rows one at a time"
         for group in self.feature_groups:
@@ -266,18 +313,33 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         for (group, q), sums in zip(self.emissions, stats.sums, strict=True):
             terms.append(group.emission.expected_total(q, sums))
         if not self.model.flat:
-            terms += [-fitted.divergence() for fitted in self.parts]
+            terms += [-fitted.divergence(self.modelled(fitted)) for fitted in self.parts]
+            terms += [-each.divergence(self.factors) for each in self.hierarchies.values()]
         # Adding a plain 0 costs torch more than adding a tensor.
         return cast(Tensor, sum((term for term in terms if isinstance(term, Tensor) or term), stats.constant))
+
+    def estimate_bound(self, stats: MixtureStatistics) -> tuple[float, float]:
+        return corrected_bound(self.bound(stats), self.hierarchies.values(), self.factors)
 
     def divergences(self) -> list[Term]:
         terms = []
         for fitted in self.parts:
-            if fitted.posterior and not self.model.flat:
-                trace = poutine.trace(fitted.part.draw).get_trace(fitted.posterior, fitted.prefix)
-                name = ", ".join(fitted.prefix + name for name in fitted.posterior)
-                terms.append(Term(name, tuple(trace.stochastic_nodes), fitted.divergence()))
-        return terms
+            modelled = self.modelled(fitted)
+            own = {name: factor for name, factor in fitted.posterior.items() if name not in modelled}
+            if own and not self.model.flat:
+                trace = poutine.trace(fitted.part.draw).get_trace(own, fitted.prefix)
+                name = ", ".join(fitted.prefix + name for name in own)
+                terms.append(Term(name, tuple(trace.stochastic_nodes), fitted.divergence(modelled)))
+        return terms + [each.term(self.factors) for each in self.hierarchies.values()]
+
+    # Using the fit. ``sizes`` are the rows that each component holds.
+
+    def mean_weights(self, sizes: Tensor) -> Tensor:
+        return self.weights.part.mean_weights(self.weights.posterior)
+
+    def log_predictive_weights(self, sizes: Tensor) -> Tensor:
+        """What a new row's log density under each component is added to."""
+        return (sizes / sizes.sum()).where(sizes > EMPTY_COMPONENT, 0.0).log()
 
     # The Pyro guide
 
@@ -287,13 +349,22 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
     def _draw(self, local: Local, feature_groups: tuple[FeatureGroup[Emission], ...]) -> None:
         rows = self.model.rows
         for fitted in self.parts:
-            fitted.part.draw(fitted.posterior, fitted.prefix)
+            modelled = {
+                name: Sampled(partial(self._draw_modelled, each))
+                for name, each in self.modelled(fitted).items()
+            }
+            fitted.part.draw(fitted.posterior | modelled, fitted.prefix)
         with pyro.plate("rows", len(rows), dim=-1), self.model.weighted_rows():
             share = self.supervision.restrict(rows, local["component"])
             component = pyro.sample("component", Categorical(logits=share.clamp(min=1e-300).log()))
             choice = one_hot(component, self.model.n_components)
             for group, (_, q) in zip(feature_groups, self.emissions, strict=True):
                 group.emission.draw_cells(q, *group.cells(rows), choice, group.prefix)
+
+    def _draw_modelled(self, hierarchy: Hierarchy) -> Parameters:
+        factor, n_dims = hierarchy.draw_hyper_sites(self.factors), len(hierarchy.stand_in.shape())
+        value = pyro.sample(hierarchy.site, factor.to_event(n_dims - factor.event_dim))
+        return {hierarchy.prior.target.site: value}
 
     def enumerable(self, local: Local) -> tuple[PyroProgram, PyroProgram]:
         """Pyro cannot enumerate linked rows, so the links' factor is swapped for its exact expectation."""

@@ -1,6 +1,6 @@
 """The variational side of a mixture's parts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ class Derivation(Part):
     separable = False
     # For a factor whose prior the user may choose, the family under which `update` can give it.
     conjugate: ClassVar[dict[str, type]] = {}
+    # The factors that have no closed form under any prior, and always take gradient steps.
+    without_update: ClassVar[tuple[str, ...]] = ()
 
     def start(self, prior: Factors) -> Factors:
         """The factors before any data, which also fixes their families."""
@@ -127,7 +129,11 @@ class FittedPart(Generic[D]):
         """The factors that take gradient steps, because their priors are not conjugate."""
         if self.derived is not None:
             return self.derived.stepped
-        return [name for name, kind in self.part.conjugate.items() if not isinstance(self.prior[name], kind)]
+        conjugate = self.part.conjugate.items()
+        return [
+            *self.part.without_update,
+            *(name for name, kind in conjugate if not isinstance(self.prior[name], kind)),
+        ]
 
     def stand_in_priors(self) -> Factors:
         """Conjugate priors, under which the closed form finds a start for the gradient steps."""
@@ -143,8 +149,11 @@ class FittedPart(Generic[D]):
             else self.derived.optimal(prior, q, *totals)
         )
 
-    def divergence(self) -> Tensor | float:
-        return self.part.divergence(self.prior, self.posterior)
+    def divergence(self, without: Iterable[str] = ()) -> Tensor | float:
+        """It leaves out the factors that ``without`` names, by giving them as their own priors."""
+        return self.part.divergence(
+            self.prior | {name: self.posterior[name] for name in without}, self.posterior
+        )
 
     def with_factors(self, factors: Factors) -> "FittedPart[D]":
         """This part under a guide's ``factors``; itself if none of its own has changed."""

@@ -10,18 +10,21 @@ from typing import Any, ClassVar, Self
 
 import pyro
 import torch
-from pyro.distributions import Beta, Categorical, Dirichlet, constraints
+from pyro.distributions import Beta, Categorical, Dirichlet, TorchDistribution, constraints
 from torch import Tensor
 
+from mixzoo.distributions.doubles import normal
 from mixzoo.distributions.expectations import LOG_2PI, divergence, divergence_entries, expected_log
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.point import Point
 from mixzoo.guides.emissions.base import Emission, Totals
+from mixzoo.guides.emissions.gaussian.independent import IndependentDiagonalGaussian
 from mixzoo.guides.emissions.gaussian.normal_gamma import DiagonalGaussian
 from mixzoo.guides.parts import computed_once
+from mixzoo.models.hierarchy.targets import InPairs, Target
 from mixzoo.models.sesproc import SIDES, SubspaceStory
 
-_GAUSSIAN = DiagonalGaussian()
+_GAUSSIAN, _INDEPENDENT = DiagonalGaussian(), IndependentDiagonalGaussian()
 
 
 @dataclass
@@ -36,6 +39,14 @@ class Subspace(SubspaceStory, Emission):
     def under_priors(self, given: Factors, shape: tuple[int, int]) -> Self:
         prior = given["relevance"]
         return replace(self, beta=(float(prior.concentration0), float(prior.concentration1)))
+
+    def targets(self, shape: tuple[int, int]) -> dict[str, Target]:
+        return super().targets(shape) | {
+            "relevance": Target("relevance", self.priors(shape)["relevance"], InPairs(1))
+        }
+
+    def separated(self, shape: tuple[int, int]) -> "IndependentSubspace":
+        return IndependentSubspace(self.shared, self.beta)
 
     def start(self, prior: Factors) -> Factors:
         first = 100 * prior["relevance"].concentration
@@ -90,9 +101,13 @@ class Subspace(SubspaceStory, Emission):
         irrelevant = [total.sum(0, keepdim=True) for total in sums[:3]] if self.shared else sums[:3]
         return {"irrelevant": irrelevant, "relevant": sums[3:]}
 
+    def optimal_relevance(self, prior: Factors, sums: Sequence[Tensor]) -> TorchDistribution:
+        return Dirichlet(
+            prior["relevance"].concentration + torch.stack([sums[0], sums[3]], -1), validate_args=False
+        )
+
     def update(self, prior: Factors, q: Factors, *sums: Tensor) -> Factors:
-        counts = torch.stack([sums[0], sums[3]], -1)
-        factors = {"relevance": Dirichlet(prior["relevance"].concentration + counts, validate_args=False)}
+        factors = {"relevance": self.optimal_relevance(prior, sums)}
         for side, own in self.by_side(sums).items():
             factors[side] = _GAUSSIAN.update({"gaussian": prior[side]}, {}, *own)["gaussian"]
         return factors
@@ -124,6 +139,45 @@ class Subspace(SubspaceStory, Emission):
 
     def enumerable(self, q: Factors) -> Any:
         return _AveragedSides(self, q)
+
+
+class IndependentSubspace(Subspace):
+    """With separate priors and factors for each side's means and precisions."""
+
+    separable = False
+    saved_as = "independent_subspace"
+    saved_fields = Subspace.saved_fields
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        """Each mean's is the conjugate prior's at its typical precision."""
+        joint = super().priors(shape)
+        priors = {"relevance": joint["relevance"]}
+        for side in SIDES:
+            priors[f"{side}_mean"] = normal(
+                joint[side].loc, (joint[side].noise / joint[side].mean_precision).sqrt()
+            )
+            priors[f"{side}_precision"] = joint[side].gamma
+        return priors
+
+    def start(self, prior: Factors) -> Factors:
+        return dict(prior)
+
+    def side(self, q: Factors, side: str) -> tuple[Tensor, Tensor, Tensor]:
+        return _INDEPENDENT.expectations(_of_side(q, side))
+
+    def update(self, prior: Factors, q: Factors, *sums: Tensor) -> Factors:
+        factors = {"relevance": self.optimal_relevance(prior, sums)}
+        for side, own in self.by_side(sums).items():
+            optimal = _INDEPENDENT.update(_of_side(prior, side), _of_side(q, side), *own)
+            factors |= {f"{side}_{name}": factor for name, factor in optimal.items()}
+        return factors
+
+    def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
+        return Emission.divergence(self, prior, q)
+
+
+def _of_side(factors: Factors, side: str) -> Factors:
+    return {name: factors[f"{side}_{name}"] for name in ("mean", "precision")}
 
 
 @dataclass

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from mixzoo.distributions.doubles import gamma, tensor
 from mixzoo.distributions.expectations import divergence, expected_log
-from mixzoo.distributions.joint import Factors, Parameters
+from mixzoo.distributions.joint import Factors, Parameters, sample_factors
 from mixzoo.distributions.point import Point
 from mixzoo.guides.parts import Derivation
+from mixzoo.models.hierarchy.targets import Target
 from mixzoo.models.priors import check_dimension
 from mixzoo.models.weights import DirichletPrior, StickBreakingPrior, WeightPrior, sticks
 
@@ -107,6 +108,9 @@ class DirichletProcess(StickBreakingPrior, Weights):
         hyperprior = given["concentration"]
         return GammaDirichletProcess(float(hyperprior.mean), float(hyperprior.concentration))
 
+    def separated(self, shape: tuple[int, int]) -> "DirichletProcess":
+        return GammaDirichletProcess(self.concentration) if type(self) is DirichletProcess else self
+
     def update(self, prior: Factors, q: Factors, count: Tensor) -> Factors:
         """Echraibi et al. (2019), appendix A: a stick counts its own rows and those of later components."""
         later = (count.sum() - count.cumsum(0)).relu()
@@ -165,13 +169,16 @@ class GammaDirichletProcess(DirichletProcess):
     def priors(self, shape: tuple[int, int]) -> Factors:
         return {"concentration": gamma(self.shape, self.shape / self.concentration), **super().priors(shape)}
 
+    def targets(self, shape: tuple[int, int]) -> dict[str, Target]:
+        return {"concentration": Target("concentration", self.priors(shape)["concentration"], dims=(None,))}
+
     def _sticks_given(self, concentration: Tensor, prior: Factors) -> Factors:
         return {"sticks": sticks(prior["sticks"].concentration[:, 0], concentration[..., None])}
 
     def sample(self, priors: Factors, prefix: str = "") -> Parameters:
-        concentration = pyro.sample("concentration", priors["concentration"])
-        given = self._sticks_given(concentration, priors)["sticks"]
-        return {"concentration": concentration, "sticks": pyro.sample("sticks", given.to_event(1))}
+        values = sample_factors({"concentration": priors["concentration"]})
+        given = self._sticks_given(values["concentration"], priors)["sticks"]
+        return values | {"sticks": pyro.sample("sticks", given.to_event(1))}
 
     def update(self, prior: Factors, q: Factors, count: Tensor) -> Factors:
         hyperprior, log_left = prior["concentration"], expected_log(q["sticks"])[:, 1]

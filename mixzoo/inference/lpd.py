@@ -1,11 +1,12 @@
 """Latent process decomposition's settings, and the inference of rows' proportions under fitted parameters."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
+from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.nn.functional import one_hot
 
@@ -20,12 +21,13 @@ from mixzoo.guides.lpd import (
     MaximumPosteriorLPD,
     VariationalLPD,
 )
+from mixzoo.guides.lpd_blends import ModelledBlendsLPD
 from mixzoo.guides.lpd_marginalized import MarginalizedLPD
 from mixzoo.inference.ascent import Fit
 from mixzoo.inference.sweep import sweep
 from mixzoo.models.base import work_per_row
 from mixzoo.models.lpd import LPDModel
-from mixzoo.models.priors import check_priors
+from mixzoo.models.priors import read_priors
 
 # The share of a blurred start that is spread evenly, so that every process has a chance to claim cells.
 BLUR = 0.5
@@ -43,9 +45,12 @@ class LPDFamily:
     method: str  # "marginalized", "vb", "ml" or "map"
     concentration: Tensor  # alpha, (processes,)
     learns_concentration: bool
-    priors: Any  # the user's, by name
+    priors: Any  # the user's plain ones, by name
     paper_expansion: bool
     min_variance: float
+    modelled: dict[str, Any] = field(default_factory=dict)  # the user's other priors, as in `Given`
+    # If one of those is of the blends, its `expected_prior`. The concentration is then that of the nearest Dirichlet.
+    blend_prior: TorchDistribution | None = None
 
     @property
     def size(self) -> int:
@@ -53,8 +58,8 @@ class LPDFamily:
 
     def model(self, rows: Rows) -> LPDModel:
         flat = self.method == "ml"
-        priors = check_priors(self.priors, {} if flat else LPDModel.accepted_priors)
-        model = LPDModel(rows, self.concentration, flat=flat)
+        priors = read_priors(self.priors, {} if flat else LPDModel.accepted_priors).plain
+        model = LPDModel(rows, self.concentration, flat=flat, modelled=self.modelled)
         model.mean_prior = priors.get("mean", model.mean_prior)
         if "scale" in priors:
             model.precision_prior = precision_from_scale(priors["scale"])
@@ -68,7 +73,9 @@ class LPDFamily:
         """A guide for these rows, not yet started but for any ``factors`` that are given."""
         model, learns = self.model(rows), self.learns_concentration
         guide: LPDGuide
-        if self.method == "marginalized":
+        if "proportions" in self.modelled:
+            guide = ModelledBlendsLPD(model)
+        elif self.method == "marginalized":
             guide = MarginalizedLPD(model, learns, self.paper_expansion)
         elif self.method == "vb":
             guide = VariationalLPD(model, learns)
@@ -81,13 +88,28 @@ class LPDFamily:
 
 
 def expected_counts(family: LPDFamily, factors: Factors, rows: Rows) -> Tensor:
-    """The cells that each process takes in each new, unlabelled row, shape (rows, processes)."""
+    """The cells that each process takes in each new, unlabelled row, shape (rows, processes).
+
+    Under another prior of the blends, they are what the row's factor has beyond the family's concentration.
+    """
 
     def counts(chunk: Rows) -> Tensor:
         guide = family.guide(Rows(chunk.values, chunk.labels, chunk.units), factors)
-        return infer_proportions(guide).row_counts[:, 0]
+        if not isinstance(guide, ModelledBlendsLPD):
+            return infer_proportions(guide).row_counts[:, 0]
+        guide.fixed_prior = family.blend_prior
+        return guide.best_blends(infer_proportions(guide, tol=1e-6).row_counts[:, 0]) - family.concentration
 
     return torch.cat(list(map_chunks(counts, rows, rows.n_features * family.size)))
+
+
+def with_blend_prior(family: LPDFamily, guide: LPDGuide, counts: Tensor) -> tuple[LPDFamily, Tensor]:
+    """The family with the guide's prior of the blends, and the blocks' counts as `expected_counts` has them."""
+    if not isinstance(guide, ModelledBlendsLPD):
+        return replace(family, concentration=guide.concentration), counts
+    nearest = guide.best_blends(torch.zeros_like(counts[:1]))[0]
+    family = replace(family, concentration=nearest, blend_prior=guide.expected_prior())
+    return family, guide.best_blends(counts) - nearest
 
 
 def process_moments(factors: Factors) -> tuple[Tensor, Tensor]:
@@ -153,7 +175,7 @@ def _iterate(guide: Any, share: Tensor, max_sweeps: int, tol: float) -> LPDStati
     work = rows.n_features * model.n_components
     stats = sum_chunks(lambda chunk: guide.assigned(chunk, share[model.block[chunk.span]]), rows, work)
     guide.after_sweep(stats)
-    update = guide.updates().get("proportions", lambda stats: None)
+    update = guide.mixing_updates().get("proportions", lambda stats: None)
     for _ in range(max_sweeps):
         update(stats)
         before, stats = stats, sweep(guide)

@@ -1,7 +1,7 @@
 """A mixture's parts, from which a model and guide can be built for any rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from mixzoo.data.rows import Rows
 from mixzoo.data.sparse import principal_axes, with_cells
 from mixzoo.data.units import Units
 from mixzoo.distributions.joint import Factors
+from mixzoo.guides.covariates import CovariateGuide, EqualWeights
 from mixzoo.guides.emissions.base import Emission
 from mixzoo.guides.emissions.discrete import Poisson
 from mixzoo.guides.hmrf import SymmetricKL
@@ -23,9 +24,11 @@ from mixzoo.guides.weights import Weights
 from mixzoo.inference.ascent import Fit, assigned_statistics
 from mixzoo.inference.sweep import sweep
 from mixzoo.models.base import work_per_row
+from mixzoo.models.covariates import CovariateModel
 from mixzoo.models.emissions.gaussian import GaussianStory
-from mixzoo.models.mixture import FeatureGroup, MixtureModel
-from mixzoo.models.priors import check_priors
+from mixzoo.models.mixture import FeatureGroup, MixtureModel, parts_of
+from mixzoo.models.parts import Part
+from mixzoo.models.priors import named_priors, read_priors
 
 # Sweeps that infer a random field's assignments under fixed parameters.
 FIELD_SWEEPS = 20
@@ -40,6 +43,14 @@ class MixtureFamily:
     supervision: Supervision
     size: int  # the number of components; during a search under weights that are not finite, the most
     flat: bool = False  # leave the priors out, for maximum likelihood
+    modelled: dict[str, Any] = field(default_factory=dict)  # as in `MixtureModel`
+
+    def model(
+        self, rows: Rows, n_components: int | None = None, row_weights: np.ndarray | None = None
+    ) -> MixtureModel:
+        kind = CovariateModel if isinstance(self.weights, EqualWeights) else MixtureModel
+        parts = self.weights, self.feature_groups, self.supervision
+        return kind(rows, n_components or self.size, *parts, row_weights, self.flat, self.modelled)
 
     def guide(
         self,
@@ -49,11 +60,8 @@ class MixtureFamily:
         factors: Factors | None = None,
     ) -> MixtureGuide:
         """A guide for these rows, at its priors but for any ``factors`` that are given."""
-        size = n_components or self.size
-        model = MixtureModel(
-            rows, size, self.weights, self.feature_groups, self.supervision, row_weights, self.flat
-        )
-        guide = MixtureGuide(model)
+        model = self.model(rows, n_components, row_weights)
+        guide = CovariateGuide(model) if isinstance(model, CovariateModel) else MixtureGuide(model)
         guide.factors.update(factors or {})
         return guide
 
@@ -79,30 +87,37 @@ class MixtureFamily:
         return lambda rows: torch.from_numpy(roots(rows.values) @ axes)
 
     def under_priors(self, priors: Any, units: Units) -> Self:
-        """The family with a user's priors, each in the parts that accept it."""
-        widths = [len(group.units(units).scale) for group in self.feature_groups]
-        accepted = dict(self.weights.accepted_priors)
-        for group, width in zip(self.feature_groups, widths, strict=True):
-            accepted |= group.emission.accepts((self.size, width))
-        given = check_priors(priors, accepted)
+        """The family with a user's priors. One that is named without a prefix goes to each part that can take it."""
+        priors = named_priors(priors)
+        if not priors:
+            return self
+        parts = parts_of(self.weights, self.supervision, self.feature_groups, self.size, units)
+        keys = [_keys(*each) for each in parts]
+        # This refuses a name that no part has.
+        read_priors(priors, {}, [key for own in keys for key in own])
+        changed, modelled = [], {}
+        for (part, shape, prefix), own in zip(parts, keys, strict=True):
+            given = {name: priors[key] for key, name in own.items() if key in priors}
+            plain, others = read_priors(given, part.accepts(shape), _targets(part, shape))
+            if plain:
+                part = part.under_priors(plain, shape)
+            if others.keys() - part.targets(shape).keys():
+                part = part.separated(shape)
+            changed.append(part)
+            modelled |= {prefix + name: prior for name, prior in others.items()}
 
-        def changed(part: Any, n_features: int) -> Any:
-            own = {name: given[name] for name in part.accepts((self.size, n_features)) if name in given}
-            return part.under_priors(own, (self.size, n_features)) if own else part
-
-        groups = []
-        for group, width in zip(self.feature_groups, widths, strict=True):
-            emission = changed(group.emission, width)
-            if (
-                isinstance(self.supervision, SymmetricKL)
-                and isinstance(emission, GaussianStory)
-                and emission is not group.emission
-            ):
-                raise ValueError(
-                    "The symmetric-KL potential needs the conjugate Gaussian prior. Use potential='potts'."
-                )
-            groups.append(replace(group, emission=emission))
-        return replace(self, weights=changed(self.weights, len(units.scale)), feature_groups=tuple(groups))
+        groups = tuple(
+            replace(group, emission=each)
+            for group, each in zip(self.feature_groups, changed[2:], strict=True)
+        )
+        if isinstance(self.supervision, SymmetricKL) and any(
+            isinstance(old.emission, GaussianStory) and old.emission is not new.emission
+            for old, new in zip(self.feature_groups, groups, strict=True)
+        ):
+            raise ValueError(
+                "The symmetric-KL potential needs the conjugate Gaussian prior. Use potential='potts'."
+            )
+        return replace(self, weights=changed[0], feature_groups=groups, modelled=modelled)
 
     def assign(
         self, rows: Rows, membership: Tensor, row_weights: np.ndarray | None = None
@@ -134,10 +149,26 @@ class MixtureFamily:
         return Fit(guide, sweep(guide))
 
 
+def _targets(part: Part, shape: tuple[int, int]) -> list[str]:
+    return [*part.targets(shape), *part.separated(shape).targets(shape)]
+
+
+def _keys(part: Part, shape: tuple[int, int], prefix: str) -> dict[str, str]:
+    """The names of the part's parameters, by what ``priors=`` may call them. Those with a prefix come last, and win."""
+    names = [*part.accepts(shape), *_targets(part, shape)]
+    bare = [] if prefix and part.needs_prefix else names
+    return {name: name for name in bare} | {prefix + name: name for name in names}
+
+
 def family_of(guide: MixtureGuide) -> MixtureFamily:
     model = guide.model
     return MixtureFamily(
-        guide.weights.part, guide.feature_groups, guide.supervision, model.n_components, model.flat
+        guide.weights.part,
+        guide.feature_groups,
+        guide.supervision,
+        model.n_components,
+        model.flat,
+        dict(model.modelled),
     )
 
 

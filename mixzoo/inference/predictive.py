@@ -18,9 +18,6 @@ from mixzoo.runtime.isolation import isolated
 
 R = TypeVar("R")
 
-# In rows. A component with less is left out, or its wide predictive density would claim every outlier.
-EMPTY_COMPONENT = 1e-3
-
 # The entries of rows x components x features that are drawn at a time.
 SAMPLE_WORK = 2**22
 
@@ -30,8 +27,7 @@ def log_joint(guide: MixtureGuide, sizes: Tensor, rows: Rows) -> Tensor:
 
     The components are weighted by ``sizes``, the rows that each holds.
     """
-    log_weights = (sizes / sizes.sum()).where(sizes > EMPTY_COMPONENT, 0.0).log()
-    return log_weights + FusedMixture(guide, rows).log_predictive(rows)
+    return guide.log_predictive_weights(sizes) + FusedMixture(guide, rows).log_predictive(rows)
 
 
 def map_for_prediction(function: Callable[[Rows], R], guide: MixtureGuide, rows: Rows) -> Iterator[R]:

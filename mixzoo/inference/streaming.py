@@ -89,8 +89,8 @@ def lpd_step(guide: LPDGuide, stream: Stream, total_rows: int | None) -> tuple[S
     stream = stream.after(lpd_averages(guide, batch), len(guide.model.rows))
     totals = scaled(stream.averages, total_rows or stream.n_rows)
     stats = replace(batch, count=totals["count"], total=totals["total"], square=totals["square"])
-    for name in ("mean", "precision"):
-        guide.updates()[name](stats)
+    for update in guide.gaussian_updates().values():
+        update(stats)
     if "concentration" in guide.factors:
         guide.factors["concentration"] = Point(stream.averages["log_alpha"].exp(), CONCENTRATION_RANGE)
     return stream, guide.model.block_totals(batch.row_counts[:, 0])

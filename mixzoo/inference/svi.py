@@ -22,6 +22,7 @@ from mixzoo.distributions.arguments import map_parameters
 from mixzoo.distributions.point import Point
 from mixzoo.guides.base import Guide, Local, PyroProgram, local_factors
 from mixzoo.inference.draws import draw_parameters, weighted_draws
+from mixzoo.inference.svi_priors import enumerable_programs
 from mixzoo.inference.unconstrained import LOCATING_DRAWS, Unconstrained
 from mixzoo.models.base import Model
 from mixzoo.runtime.progress import task
@@ -93,7 +94,7 @@ class FreeGuide:
 
     def loss(self, *_: Any) -> Tensor:
         guide, local = self.current()
-        model, enumerable = guide.enumerable(local)
+        model, enumerable = enumerable_programs(guide, local)
         elbo = TraceEnum_ELBO(max_plate_nesting=guide.model.plate_nesting)
         return elbo.differentiable_loss(model, config_enumerate(enumerable))
 

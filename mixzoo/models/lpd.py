@@ -1,8 +1,9 @@
 """Latent process decomposition (Rogers et al. 2005) with must-link blocks (Li, Ying and Campbell)."""
 
 import math
-from dataclasses import dataclass, field
-from typing import ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pyro
@@ -17,7 +18,10 @@ from mixzoo.distributions.doubles import gamma, normal
 from mixzoo.distributions.joint import Parameters
 from mixzoo.distributions.simplex import SparseDirichlet
 from mixzoo.distributions.truncated import AT_LIMIT, NO_LIMIT
-from mixzoo.models.base import Model, PlacePrior, Variable
+from mixzoo.models.base import PlacePrior, Variable
+from mixzoo.models.hierarchy.model import ZooModel
+from mixzoo.models.hierarchy.prior import PriorModel
+from mixzoo.models.hierarchy.targets import Target, Transposed, plain_targets
 
 
 def blocks_of(rows: Rows) -> np.ndarray:
@@ -26,8 +30,14 @@ def blocks_of(rows: Rows) -> np.ndarray:
     return np.where(alone, rows.n_classes + alone.cumsum() - 1, rows.labels)
 
 
+# What a prior can be given for, and the names that no hyperparameter can have.
+PARAMETERS = ("mean", "precision", "scale", "variance", "proportions")
+RESERVED = ("mean", "precision", "proportions", "process", "x", "hidden", "below_floor", "units")
+PLATES = ("rows", "features", "blocks")
+
+
 @dataclass(eq=False)
-class LPDModel(Model):
+class LPDModel(ZooModel):
     """Each block of rows mixes the processes in its own proportions; each cell comes from one process.
 
     Rows that share a label form one block, and every unlabelled row is a block of its own. The default
@@ -46,15 +56,29 @@ class LPDModel(Model):
     mean_prior: TorchDistribution = field(default_factory=lambda: normal(0.0, 1.0))
     precision_prior: TorchDistribution = field(default_factory=lambda: gamma(20.0, 20.0))
     flat: bool = False
+    modelled: Mapping[str, Any] = field(default_factory=dict)  # priors in place of those, as in `Given`
 
     def __post_init__(self) -> None:
         self.n_components = len(self.concentration)
         self.n_blocks = self.rows.n_classes + int((self.rows.labels < 0).sum())
         self.block = torch.tensor(blocks_of(self.rows))
+        self.prior_models = {each.site: each for each in map(self._prior_model, self.modelled)}
+
+    def _prior_model(self, key: str) -> PriorModel:
+        if key == "proportions":
+            target = Target(key, SparseDirichlet(self.concentration))
+            return PriorModel(key, self.modelled[key], target, n_rows=self.n_blocks)
+        shape = (self.rows.n_features, self.n_components)
+        like = {"mean": normal(0.0, 1.0).expand(shape), "precision": gamma(1.0, 1.0).expand(shape)}
+        return PriorModel(key, self.modelled[key], replace(plain_targets(like)[key], form=Transposed()))
+
+    @property
+    def reserved_names(self) -> list[str]:
+        return [*RESERVED, *PLATES, *["concentration"] * ("proportions" not in self.prior_models)]
 
     def __call__(self) -> None:
         features = self.features()
-        parameters = self.sample_parameters(features)
+        parameters = self.sample_parameters(features, summed=False)
         with pyro.plate("rows", len(self.rows), dim=-2):
             with features, pyro.poutine.mask(mask=self.rows.observed):
                 proportions = parameters["proportions"][..., self.block, :, :]
@@ -75,19 +99,32 @@ class LPDModel(Model):
         hidden = pyro.sample("hidden", cell.mask(censored))
         pyro.factor("below_floor", ((hidden <= x + AT_LIMIT) | ~censored).double().log())
 
-    def sample_parameters(self, features: pyro.plate | None = None) -> Parameters:
-        gaussians = self.sample_gaussians(features)
+    def sample_parameters(self, features: pyro.plate | None = None, summed: bool = True) -> Parameters:
+        values = self.sample_gaussians(features, summed)
+        prior = self._prior(
+            "proportions", SparseDirichlet(self.concentration), (self.n_blocks, 1), values, summed
+        )
         with self.blocks():
-            return gaussians | {
-                "proportions": pyro.sample("proportions", SparseDirichlet(self.concentration))
-            }
+            return values | {"proportions": pyro.sample("proportions", prior)}
 
-    def sample_gaussians(self, features: pyro.plate | None = None) -> Parameters:
-        shape = (self.rows.n_features, self.n_components)
+    def sample_gaussians(self, features: pyro.plate | None = None, summed: bool = True) -> Parameters:
+        shape, values = (self.rows.n_features, self.n_components), Parameters()
+        priors = {
+            name: self._prior(name, own.expand(shape).to_event(1), shape[:1], values, summed)
+            for name, own in (("mean", self.mean_prior), ("precision", self.precision_prior))
+        }
         with features or self.features(), pyro.poutine.mask(mask=not self.flat):
-            mean = pyro.sample("mean", self.mean_prior.expand(shape).to_event(1))
-            precision = pyro.sample("precision", self.precision_prior.expand(shape).to_event(1))
-        return {"mean": mean, "precision": precision}
+            return values | {name: pyro.sample(name, prior) for name, prior in priors.items()}
+
+    def _prior(
+        self, site: str, own: TorchDistribution, plates: tuple[int, ...], values: Parameters, summed: bool
+    ) -> TorchDistribution:
+        """The site's prior: its ``own``, or that of its prior's model, whose hyperparameters join ``values``."""
+        if site not in self.prior_models:
+            return own
+        hyper = self.prior_models[site].sample_hyper_sites(summed)
+        values.update(hyper)
+        return self.prior_models[site].parameter_prior(hyper, plates)
 
     def features(self) -> pyro.plate:
         return pyro.plate("features", self.rows.n_features, dim=-1)
@@ -142,11 +179,12 @@ class LPDModel(Model):
     def variables(self, parameters: Parameters) -> dict[str, Variable]:
         units = self.rows.units
         mean, precision = parameters["mean"][:, 0].mT, parameters["precision"][:, 0].mT
-        return {
+        variables = {
             "mean": Variable(("component", "feature"), units.restore(mean)),
             "scale": Variable(("component", "feature"), precision.rsqrt() * units.log_scale.exp()),
             "proportions": Variable(("row", "component"), self.membership(parameters)),
         }
+        return variables | self.hyper_variables(parameters, variables)
 
     def simulate(self, parameters: Parameters) -> Tensor:
         proportions = parameters["proportions"][..., self.block, :, :]

@@ -23,7 +23,7 @@ MOST_WORK = 1_500_000
 
 
 def can_integrate_blends(model: Model) -> bool:
-    if type(model) is not LPDModel or model.n_components == 1:
+    if type(model) is not LPDModel or model.n_components == 1 or "proportions" in model.prior_models:
         return False
     n_alone, n_features = int((model.rows.labels < 0).sum()), model.rows.n_features
     return 0 < n_alone * n_features * (n_features // 2 + 1) ** (model.n_components - 1) <= MOST_WORK
@@ -106,7 +106,7 @@ class IntegratedBlends(Model):
 
     def restrict(self, draws: Parameters) -> Parameters:
         """Draws of the full model, without the blends that are integrated out."""
-        kept = {name: draws[name] for name in ("mean", "precision")}
+        kept = {name: value for name, value in draws.items() if name != "proportions"}
         return kept | (
             {"proportions": draws["proportions"][:, : self.rows.n_classes]} if self.rows.n_classes else {}
         )

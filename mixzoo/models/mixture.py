@@ -1,6 +1,8 @@
 """A mixture, composed of weights, emissions and supervision."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -13,9 +15,12 @@ from torch.nn.functional import one_hot
 from mixzoo.data.rows import Rows
 from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import as_double, tensor
-from mixzoo.distributions.joint import Parameters
-from mixzoo.models.base import Model, PlacePrior, Variable
+from mixzoo.distributions.joint import Factors, Parameters, Sampled
+from mixzoo.models.base import PlacePrior, Variable
 from mixzoo.models.emissions.base import EmissionStory, Emitted
+from mixzoo.models.hierarchy.model import ZooModel
+from mixzoo.models.hierarchy.prior import PriorModel
+from mixzoo.models.parts import Part
 from mixzoo.models.supervision import SupervisionStory
 from mixzoo.models.weights import WeightPrior
 
@@ -43,8 +48,23 @@ class FeatureGroup(Generic[E]):
         return {self.prefix + name: value for name, value in values.items()}
 
 
+# Sites that the zoo's emissions have for each row.
+OF_EMISSIONS = ("x", "missing", "hidden", "row_scale", "stray", "scores", "inverse_size", "cell_rate")
+
+
+def parts_of(
+    weights: Part, supervision: Part, groups: tuple[FeatureGroup, ...], n_components: int, units: Units
+) -> list[tuple[Part, tuple[int, int], str]]:
+    """A mixture's parts in the order of its guide, each with its (components, features) and its prefix."""
+    whole = (n_components, len(units.scale))
+    emissions = [
+        (group.emission, (n_components, len(group.units(units).scale)), group.prefix) for group in groups
+    ]
+    return [(weights, whole, ""), (supervision, whole, ""), *emissions]
+
+
 @dataclass(eq=False)
-class MixtureModel(Model):
+class MixtureModel(ZooModel):
     """Each row picks one component, which emits all of its cells.
 
     ``row_weights`` raises each row's likelihood to a power, as `pyro.poutine.scale` does.
@@ -57,6 +77,8 @@ class MixtureModel(Model):
     supervision: SupervisionStory
     row_weights: np.ndarray | None = None
     flat: bool = False
+    # Priors in place of the parts' own, as in `Given`, each by a name that has its group's prefix.
+    modelled: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         shape = (self.n_components, self.rows.n_features)
@@ -73,10 +95,35 @@ class MixtureModel(Model):
             }
             self.declared_priors.append(own)
             self.emission_priors.append(own | given)
+        self.prior_models = {each.site: each for each in self._prior_models()} if self.modelled else {}
+
+    @property
+    def parts(self) -> list[tuple[Part, tuple[int, int], str]]:
+        """Each part with its shape and its prefix."""
+        return parts_of(
+            self.weights, self.supervision, self.feature_groups, self.n_components, self.rows.units
+        )
+
+    def _prior_models(self) -> list[PriorModel]:
+        return [
+            PriorModel(prefix + name, self.modelled[prefix + name], target, prefix)
+            for part, shape, prefix in self.parts
+            for name, target in part.targets(shape).items()
+            if prefix + name in self.modelled
+        ]
+
+    @property
+    def reserved_names(self) -> list[str]:
+        of_parts = [
+            prefix + name
+            for part, shape, prefix in self.parts
+            for name in (*part.priors(shape), *OF_EMISSIONS)
+        ]
+        return [*of_parts, "rows", "component", "mass", "units", "normaliser", "labelled", "label"]
 
     def __call__(self) -> None:
         rows, supervision = self.rows, self.supervision
-        parameters = self.sample_parameters()
+        parameters = self.sample_parameters(summed=False)
         label_parameters = self.label_parameters(parameters)
 
         with pyro.plate("rows", len(rows), dim=-1), self.weighted_rows():
@@ -101,13 +148,22 @@ class MixtureModel(Model):
         pyro.factor("normaliser", tensor(supervision.log_constant(self.n_components)))
         supervision.observe_links(component)
 
-    def sample_parameters(self) -> Parameters:
+    def sample_parameters(self, summed: bool = True) -> Parameters:
         with pyro.poutine.mask(mask=not self.flat):
-            parameters = self.weights.sample(self.weight_priors)
-            parameters = parameters | self.supervision.sample(self.supervision_priors)
+            parameters = self.sample_part(self.weights, self.weight_priors, "", summed)
+            parameters = parameters | self.sample_part(self.supervision, self.supervision_priors, "", summed)
             for group, priors in zip(self.feature_groups, self.emission_priors, strict=True):
-                parameters |= group.prefixed(group.emission.sample(priors, group.prefix))
+                parameters |= group.prefixed(self.sample_part(group.emission, priors, group.prefix, summed))
         return parameters
+
+    def sample_part(self, part: Part, priors: Factors, prefix: str, summed: bool = True) -> Parameters:
+        """A part's parameters with any hyperparameters, by their names without the prefix."""
+        modelled = {
+            name: Sampled(partial(self.prior_models[prefix + name].sample, summed))
+            for name in priors
+            if prefix + name in self.prior_models
+        }
+        return part.sample(priors | modelled, prefix)
 
     def weighted_rows(self) -> Any:
         """A context that scales each row's log probability by its weight."""
@@ -126,6 +182,7 @@ class MixtureModel(Model):
     def emission_parameters(self, group: FeatureGroup, parameters: Parameters) -> Parameters:
         """The group's own parameters, without its prefix."""
         others = self.weight_priors.keys() | self.supervision_priors.keys()
+        others |= {prior.prefix + name for prior in self.prior_models.values() for name in prior.hyper_sites}
         names = (name for name in parameters if name.startswith(group.prefix) and name not in others)
         return {name.removeprefix(group.prefix): parameters[name] for name in names}
 
@@ -149,7 +206,7 @@ class MixtureModel(Model):
             for group in self.feature_groups:
                 if reason := group.emission.inexact_likelihood(*group.cells(self.rows)):
                     return reason
-        return self.supervision.coupled
+        return self.supervision.coupled or super().coupled
 
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         total = self.log_joint(parameters).logsumexp(-1) + self.rows.log_jacobian
@@ -161,7 +218,7 @@ class MixtureModel(Model):
 
     @property
     def n_fixed_components(self) -> int:
-        return self.supervision.n_fixed_components
+        return max(self.supervision.n_fixed_components, super().n_fixed_components)
 
     def log_prior_of_place(self, parameters: Parameters, counts: Tensor) -> PlacePrior:
         by_weights = counts[:, self.supervision.follows_weights(self.rows)].sum(1)
@@ -181,7 +238,7 @@ class MixtureModel(Model):
             for name, (dims, draws) in group.emission.variables(own, group.units(self.rows.units)).items():
                 dims = tuple(dim if dim == "component" else group.prefix + dim for dim in dims)
                 variables[group.prefix + name] = Variable(dims, draws)
-        return variables
+        return variables | self.hyper_variables(parameters, variables)
 
     def log_density(self, parameters: Parameters) -> Tensor:
         """The normalised log density of each row's cells in the units of the data, shape (..., rows).

@@ -8,7 +8,9 @@ from typing import Any, ClassVar, Self
 
 from pyro.distributions import TorchDistribution
 
+from mixzoo.distributions.doubles import as_double
 from mixzoo.distributions.joint import Factors, Parameters, sample_factors
+from mixzoo.models.hierarchy.targets import Target, plain_targets
 
 
 class Part(ABC):
@@ -31,6 +33,9 @@ class Part(ABC):
     accepted_priors: ClassVar[dict[str, Any]] = {}
     saved_as: ClassVar[str]
     saved_fields: ClassVar[tuple[str, ...] | None] = None
+
+    # Whether in a mixed table ``priors=`` names its parameters only with their prefix.
+    needs_prefix: ClassVar[bool] = False
 
     # What ``priors=`` has put in place of the part's own priors, if the part leaves that to its base class.
     given_priors: Mapping[str, TorchDistribution] = MappingProxyType({})
@@ -57,6 +62,14 @@ class Part(ABC):
     def under_priors(self, given: Factors, shape: tuple[int, int]) -> "Part":
         """The part that has these priors, which are among `accepted_priors`, in place of its own."""
         raise NotImplementedError(f"{type(self).__name__} accepts priors, so it must define under_priors().")
+
+    def targets(self, shape: tuple[int, int]) -> "dict[str, Target]":
+        """The parameters that have a factor to themselves, and so can take any prior, by their names in ``priors=``."""
+        return plain_targets({name: as_double(prior) for name, prior in self.priors(shape).items()})
+
+    def separated(self, shape: tuple[int, int]) -> "Part":
+        """The part in which parameters that share a prior, or have a fixed value, each have a prior of their own."""
+        return self
 
     def to_saved(self) -> dict[str, Any]:
         """What a saved model holds of this part: plain values, arrays and distributions, by name."""

@@ -12,6 +12,7 @@ from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.joint import Factors
 from mixzoo.distributions.simplex import SparseDirichlet
 from mixzoo.models.base import PlacePrior
+from mixzoo.models.hierarchy.targets import InPairs, Target
 from mixzoo.models.parts import Part
 
 
@@ -58,6 +59,9 @@ class StickBreakingPrior(WeightPrior):
 
     def priors(self, shape: tuple[int, int]) -> Factors:
         return {"sticks": sticks(torch.ones(shape[0], dtype=torch.float64), tensor(self.concentration))}
+
+    def targets(self, shape: tuple[int, int]) -> dict[str, Target]:
+        return {"sticks": Target("sticks", self.priors(shape)["sticks"], InPairs(0))}
 
     def log_weights(self, log_value: Tensor) -> Tensor:
         taken, left = log_value.unbind(-1)

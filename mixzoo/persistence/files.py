@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixzoo.models.priors import without_code
 from mixzoo.persistence import format1
 from mixzoo.persistence.container import RefusedError, read_container, write_container
 from mixzoo.persistence.schema import read_result, write_result
@@ -31,6 +32,8 @@ def write_model(model: SavedModel, path: str | os.PathLike[str]) -> None:
     # A generator object is not kept. The result has the seed that was drawn from it.
     if isinstance(settings["random_state"], np.random.Generator | np.random.RandomState):
         settings["random_state"] = None
+    if "priors" in settings:
+        settings["priors"] = without_code(settings["priors"])
     arrays: list[np.ndarray] = []
     content = {"estimator": model.estimator, "settings": settings, "result": write_result(model.result)}
     write_container(path, FORMAT, encode(content, arrays), arrays)

@@ -11,7 +11,7 @@ from mixzoo.distributions.arguments import arguments
 from mixzoo.distributions.joint import Factors
 from mixzoo.distributions.point import Point
 from mixzoo.distributions.supports import TransformedNormal
-from mixzoo.inference.derived.guide import DerivedGuide
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.models.recorded.sites import Site
 from mixzoo.models.recorded.tape import quoted
 from mixzoo.persistence.container import RefusedError, read_container, write_container

@@ -3,6 +3,7 @@
 Every name of the format is spelled out here, so the names in the code are free to change.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from mixzoo.data.columns import Columns
@@ -14,6 +15,7 @@ from mixzoo.inference.lpd import LPDFamily
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.streaming import EarlyRows, Stream, Unexplained
 from mixzoo.models.mixture import FeatureGroup
+from mixzoo.models.priors import named_priors, without_code
 from mixzoo.persistence.container import unknown
 from mixzoo.search.kmeans import KMeansResult
 from mixzoo.search.result import Clustering, Convergence, Result, RowFacts
@@ -197,17 +199,22 @@ def _read_space(section: Section) -> Space:
 
 
 def _write_family(family: MixtureFamily | LPDFamily) -> Section:
+    modelled = {"modelled_priors": without_code(family.modelled)} if family.modelled else {}
     if isinstance(family, LPDFamily):
-        return {
-            "kind": "lpd",
-            "method": family.method,
-            "alpha": family.concentration,
-            "learns_alpha": family.learns_concentration,
-            "priors": family.priors,
-            "paper_expansion": family.paper_expansion,
-            "min_variance": family.min_variance,
-        }
-    return {
+        return (
+            modelled
+            | ({} if family.blend_prior is None else {"blend_prior": family.blend_prior})
+            | {
+                "kind": "lpd",
+                "method": family.method,
+                "alpha": family.concentration,
+                "learns_alpha": family.learns_concentration,
+                "priors": family.priors,
+                "paper_expansion": family.paper_expansion,
+                "min_variance": family.min_variance,
+            }
+        )
+    return modelled | {
         "kind": "mixture",
         "weights": family.weights,
         "emissions": [
@@ -221,16 +228,19 @@ def _write_family(family: MixtureFamily | LPDFamily) -> Section:
 
 
 def _read_family(section: Section) -> MixtureFamily | LPDFamily:
+    section = dict(section)
+    modelled = named_priors(section.pop("modelled_priors", None))
     if section["kind"] == "lpd":
+        blend_prior = section.pop("blend_prior", None)
         keys = "kind", "method", "alpha", "learns_alpha", "priors", "paper_expansion", "min_variance"
-        return LPDFamily(*_take(section, *keys)[1:])
+        return replace(LPDFamily(*_take(section, *keys)[1:]), modelled=modelled, blend_prior=blend_prior)
     if section["kind"] != "mixture":
         raise unknown(f"kind of model {section['kind']!r}")
     _, weights, emissions, supervision, size, flat = _take(
         section, "kind", "weights", "emissions", "supervision", "n_components", "flat"
     )
     groups = tuple(FeatureGroup(*_take(group, "emission", "columns", "prefix")) for group in emissions)
-    return MixtureFamily(weights, groups, supervision, size, flat)
+    return MixtureFamily(weights, groups, supervision, size, flat, modelled)
 
 
 def _write_kmeans(result: KMeansResult) -> Section:

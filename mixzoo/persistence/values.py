@@ -21,7 +21,7 @@ from pyro.distributions import constraints
 from torch.distributions import Distribution
 
 import mixzoo.guides
-from mixzoo.distributions.arguments import arguments
+from mixzoo.distributions.arguments import arguments, settings
 from mixzoo.distributions.chains import DiscreteChain, GaussianChain
 from mixzoo.distributions.families.normal import ShapedNormal
 from mixzoo.distributions.families.positive import InverseGamma, Wishart
@@ -29,8 +29,11 @@ from mixzoo.distributions.normal import NormalGamma, NormalWishart
 from mixzoo.distributions.point import Point
 from mixzoo.distributions.regression import NormalGammaRegression
 from mixzoo.distributions.simplex import SparseDirichlet
+from mixzoo.distributions.supports import TransformedNormal
+from mixzoo.distributions.switched import SwitchedNormal
 from mixzoo.distributions.wishart import ROOT, WishartRoot
 from mixzoo.models.parts import Part
+from mixzoo.models.priors import MissingFunction
 from mixzoo.persistence.container import RefusedError, unknown
 
 # The keys are the format, and stay as they are whatever the classes come to be called.
@@ -43,6 +46,8 @@ OWN_DISTRIBUTIONS: dict[str, type] = {
     "normal_wishart": NormalWishart,
     "shaped_normal": ShapedNormal,
     "sparse_dirichlet": SparseDirichlet,
+    "switched_normal": SwitchedNormal,
+    "transformed_normal": TransformedNormal,
     "wishart": Wishart,
     "wishart_root": WishartRoot,
 }
@@ -96,7 +101,9 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         case Point():
             return {"$point": each({"value": value.v, "domain": value.domain})}
         case Distribution() if name := _saved_family(value):
-            return {"$distribution": [name, each(arguments(value))]}
+            return {"$distribution": [name, each(arguments(value) | settings(value))]}
+        case MissingFunction():
+            return {"$function": [value.key, value.name]}
         case Part():
             given = {"given_priors": dict(value.given_priors)} if value.given_priors else {}
             return {"$part": [value.saved_as, each(value.to_saved() | given)]}
@@ -137,6 +144,8 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
             if family is None:
                 raise unknown(f"distribution {name!r}")
             return family(**each(fields), validate_args=False)
+        case {"$function": [str(key), str(name)]}:
+            return MissingFunction(key, name)
         case {"$part": [name, fields]}:
             saved = each(fields)
             given = saved.pop("given_priors", None)
@@ -162,7 +171,7 @@ def _saved_family(distribution: Distribution) -> str | None:
     own = [name for name, family in OWN_DISTRIBUTIONS.items() if family is type(distribution)]
     name = own[0] if own else type(distribution).__name__
     try:
-        inspect.signature(_family(name)).bind(**arguments(distribution))
+        inspect.signature(_family(name)).bind(**arguments(distribution), **settings(distribution))
     except TypeError:
         return None
     return name

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import pyro
 import torch
+from pyro.poutine.runtime import _DIM_ALLOCATOR
 
 # Pyro's handlers, its parameter store and torch's generator belong to the process, so threads take turns with them.
 _PYRO = threading.RLock()
@@ -25,3 +26,13 @@ def isolated(seed: int) -> Iterator[None]:
     ):
         torch.default_generator.manual_seed(seed)
         yield
+
+
+@contextmanager
+def outside_plates() -> Iterator[None]:
+    """Free the names and dimensions of the plates that are open. `poutine.block` leaves those taken."""
+    outer, _DIM_ALLOCATOR._stack = _DIM_ALLOCATOR._stack, []  # noqa: SLF001
+    try:
+        yield
+    finally:
+        _DIM_ALLOCATOR._stack = outer  # noqa: SLF001

@@ -9,7 +9,7 @@ from mixzoo.data.space import Space
 from mixzoo.guides.emissions.background import WithBackground, without_background
 from mixzoo.guides.emissions.counts import NegativeBinomial
 from mixzoo.guides.emissions.factors import CommonFactors
-from mixzoo.guides.emissions.gaussian.noise import Noise
+from mixzoo.guides.emissions.gaussian.noise import SharedByAll
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.models.emissions.gaussian import GaussianStory
 from mixzoo.models.emissions.student import StudentStory
@@ -56,7 +56,7 @@ def describe_model(guide: MixtureGuide, space: Space, header: Header) -> dict[st
     if isinstance(first, WithBackground):
         chosen["background"] = True
 
-    noise = [group.columns for group in guide.feature_groups if isinstance(group.emission, Noise)]
+    noise = [group.columns for group in guide.feature_groups if isinstance(group.emission, SharedByAll)]
     by_column = {
         "logged_columns": np.array(list(space.knees), dtype=int),
         "censored_columns": np.flatnonzero([] if units.floor is None else np.isfinite(units.floor)),

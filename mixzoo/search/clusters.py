@@ -78,7 +78,7 @@ def count_labels_in_field(guide: MixtureGuide, sizes: Tensor) -> tuple[np.ndarra
 
 def describe_rows(guide: MixtureGuide, sizes: Tensor, component_cluster: np.ndarray) -> Clustering:
     """The clustering of the guide's own rows. A labelled row is wholly in its class."""
-    rows, weights = guide.model.rows, guide.weights.part.mean_weights(guide.weights.posterior)
+    rows, weights = guide.model.rows, guide.mean_weights(sizes)
     if guide.model.flat:
         row_weights = guide.model.row_weights
         sizes = weights * (len(rows) if row_weights is None else row_weights.sum())

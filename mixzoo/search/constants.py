@@ -43,6 +43,8 @@ LPD_RACE_WORK, LPD_RACE_TOLERANCE = 2**19, 3e-4
 # Its rows are inferred afresh at this gain for each cell, up to this many times. That gains more than the slow end of
 # an ascent, which is then run only once.
 LPD_ROUGH_TOLERANCE, LPD_RACE_REINFERENCES = 3e-5, 2
+# In shares of a row. The blends need only be near their optimum when an ascent under other priors takes over.
+LPD_RESUMING_TOLERANCE = 1e-3
 
 # The default model
 

@@ -10,6 +10,7 @@ from mixzoo.data.frequencies import Repeats, are_whole
 from mixzoo.data.rows import Rows
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.ascent import Fit
+from mixzoo.inference.lpd import with_blend_prior
 from mixzoo.inference.streaming import Stream, lpd_averages, mixture_averages
 from mixzoo.inference.sweep import sweep
 from mixzoo.models.hmrf import FieldStory
@@ -52,8 +53,8 @@ def continue_fit(
             reports["component_labels"] = count_labels_in_field(guide, fit.stats.sizes)[1]
     else:
         counts = guide.model.block_totals(fit.stats.row_counts[:, 0])
-        family = replace(result.family, concentration=guide.concentration)
-        clustering = describe_blends(guide.model, guide.concentration, counts, clusters)
+        family, shown = with_blend_prior(result.family, guide, counts)
+        clustering = describe_blends(guide.model, family.concentration, shown, clusters)
         facts, averages = replace(facts, local={"counts": counts}), lpd_averages(guide, fit.stats)
     continued = replace(
         result,

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,10 +13,17 @@ from torch import Tensor
 from mixzoo.data.chunks import sum_chunks
 from mixzoo.data.rows import Rows
 from mixzoo.distributions.arguments import map_parameters
+from mixzoo.distributions.joint import Factors
 from mixzoo.guides.lpd import LPDGuide
 from mixzoo.guides.lpd_marginalized import MarginalizedLPD
 from mixzoo.inference.ascent import Fit, Watch, begin, best_of
-from mixzoo.inference.lpd import LPDFamily, mean_proportions, reinfer_blocks
+from mixzoo.inference.lpd import (
+    LPDFamily,
+    infer_proportions,
+    mean_proportions,
+    reinfer_blocks,
+    with_blend_prior,
+)
 from mixzoo.inference.streaming import Stream, lpd_averages
 from mixzoo.models.base import work_per_row
 from mixzoo.models.lpd import LPDModel
@@ -28,8 +36,10 @@ from mixzoo.search.constants import (
     LPD_RACE_TOLERANCE,
     LPD_RACE_WORK,
     LPD_REINFERENCES,
+    LPD_RESUMING_TOLERANCE,
     LPD_ROUGH_TOLERANCE,
 )
+from mixzoo.search.matching import matched_order
 from mixzoo.search.result import (
     Clustering,
     Convergence,
@@ -48,7 +58,58 @@ Ascend = Callable[[Runner, Fit, str], Fit]
 
 
 def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner, samples_alpha: bool) -> Outcome:
-    """With ``samples_alpha``, a Gibbs sampler chooses alpha first, and the ascents hold it."""
+    """With ``samples_alpha``, a Gibbs sampler chooses alpha first, and the ascents hold it.
+
+    The restarts run under the plain priors, and their winner goes on under any others.
+    """
+    family.model(data.rows).check_priors()
+    found = _best_restart(replace(family, modelled={}), data, runner, samples_alpha)
+    return _under_priors(found.result, family.modelled, data.rows, runner) if family.modelled else found
+
+
+def _under_priors(found: Result[LPDFamily], priors: dict[str, Any], rows: Rows, runner: Runner) -> Outcome:
+    order = matched_order(replace(found.family, modelled=priors).model(rows), found.factors)
+    family = replace(found.family, modelled=priors, concentration=found.family.concentration[order])
+    factors, first_counts = _in_order(found.factors, order), found.row_facts.local["counts"][:, order]
+    if "proportions" in priors:
+        family = replace(family, method="vb", learns_concentration=False)
+        factors.pop("concentration", None)
+
+    def start() -> Fit[LPDGuide]:
+        plain = replace(family, modelled={}).guide(rows, factors)
+        stats = infer_proportions(plain, first_counts, LPD_RESUMING_TOLERANCE)
+        guide = family.guide(rows)
+        vars(guide).update({name: getattr(plain, name) for name in plain.state})
+        guide.after_sweep(stats)
+        guide.start_hierarchies(stats)
+        return Fit(guide, stats)
+
+    def converge(begun: Fit, watch: Watch) -> Fit:
+        return _tighten(runner.watched(begun, watch), runner, lambda own, fit, _: own.watched(fit, watch), 1)
+
+    fit = _tighten(
+        runner.ascend(start(), "priors"), runner, lambda own, fit, name: own.ascend(fit, "priors-" + name), 1
+    )
+    guide, model = fit.guide, fit.guide.model
+    counts = model.block_totals(fit.stats.row_counts[:, 0])
+    family, shown = with_blend_prior(family, guide, counts)
+    has_alpha = family.blend_prior is None
+    result = replace(
+        found,
+        family=family,
+        factors={name: factor for name, factor in guide.factors.items() if name != "proportions"},
+        clustering=describe_blends(
+            model, family.concentration, shown, found.clustering.component_cluster[order]
+        ),
+        convergence=Convergence.of(fit, found.convergence.restart_objectives.tolist(), found.space),
+        row_facts=RowFacts(local={"counts": counts}),
+        stream=Stream(lpd_averages(guide, fit.stats), len(rows)) if has_alpha else None,
+        chosen=found.chosen if has_alpha else {},
+    )
+    return Outcome(result, fit, start, converge)
+
+
+def _best_restart(family: LPDFamily, data: TrainingData, runner: Runner, samples_alpha: bool) -> Outcome:
     rows = data.rows
     sampled = sample_alpha(rows, family.size, runner.seed) if samples_alpha else None
     is_costly = rows.n_features > len(rows) and len(rows) * rows.n_features * family.size > LPD_RACE_WORK
@@ -67,11 +128,7 @@ def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner, samples
     )
 
     alpha, counts = guide.concentration[order], counts[:, order]
-    factors = {
-        name: map_parameters(factor, lambda _, value, domain: value[..., order])
-        for name, factor in guide.factors.items()
-        if name != "proportions"
-    }
+    factors = _in_order(guide.factors, order)
     averages = {name: value[..., order] for name, value in lpd_averages(guide, fit.stats).items()}
     result = Result(
         data.header,
@@ -92,6 +149,15 @@ def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner, samples
         )
 
     return Outcome(result, fit, start, converge)
+
+
+def _in_order(factors: Factors, order: np.ndarray) -> Factors:
+    """The global factors with the processes in this order."""
+    return {
+        name: map_parameters(factor, lambda _, value, domain: value[..., order])
+        for name, factor in factors.items()
+        if name != "proportions"
+    }
 
 
 def _finish(fit: Fit[LPDGuide], runner: Runner, ascend: Ascend, is_race: bool) -> Fit[LPDGuide]:

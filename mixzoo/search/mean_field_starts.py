@@ -13,9 +13,9 @@ from mixzoo.distributions.families.base import START_COUNT
 from mixzoo.distributions.families.lookup import family_of
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.supports import kind_of_support
-from mixzoo.inference.derived.assignments import own_logits
-from mixzoo.inference.derived.guide import DerivedGuide
-from mixzoo.inference.derived.steps import EXACT, THROUGH_PREDICTORS, kind_of_step
+from mixzoo.guides.derived.assignments import own_logits
+from mixzoo.guides.derived.guide import DerivedGuide
+from mixzoo.guides.derived.steps import EXACT, THROUGH_PREDICTORS, kind_of_step
 from mixzoo.inference.gibbs.derived import Chains, DerivedSampler
 from mixzoo.models.recorded.ownership import each_level
 from mixzoo.models.recorded.sites import Site, loop_of

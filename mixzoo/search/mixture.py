@@ -19,6 +19,7 @@ from mixzoo.models.hmrf import FieldStory
 from mixzoo.search.choices import describe_model
 from mixzoo.search.clusters import assign_clusters, count_labels_in_field, describe_rows, joined_clusters
 from mixzoo.search.default.moves import Step
+from mixzoo.search.matching import matched_order
 from mixzoo.search.result import Convergence, Outcome, Result, RowFacts, TrainingData
 from mixzoo.search.row_weights import weigh_rows
 from mixzoo.search.runner import Runner, Start
@@ -60,9 +61,24 @@ def final_ascent(
             settled = guide.copy()
             settled.settle(fit.stats)
             fit = max(fit, Fit(settled, sweep(settled)), key=lambda each: each.bound)
-        return final.continue_from(fit) if priors else fit
+        if final is family:
+            return fit
+        continued = final.continue_from(fit)
+        # Labels have tied the components' numbers to the classes.
+        order = np.arange(family.size) if rows.n_classes else _matched(final, fit)
+        if (order == np.arange(family.size)).all():
+            return continued
+        return begin(continued.guide, lambda chunk: fit.guide.responsibilities(chunk)["component"][:, order])
 
     return runner.ascend(start(), "final"), start
+
+
+def _matched(family: MixtureFamily, fit: Fit[MixtureGuide]) -> np.ndarray:
+    """The order of the fit's components that suits the family's priors."""
+    model = family.model(fit.guide.model.rows)
+    if all(prior.hyper_sites for prior in model.prior_models.values()):
+        return np.arange(family.size)
+    return matched_order(model, replace(family, modelled={}).continue_from(fit).guide.factors)
 
 
 def steps_report(steps: Sequence[Step]) -> dict[str, Any]:

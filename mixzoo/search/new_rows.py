@@ -9,11 +9,11 @@ from pyro import poutine
 
 from mixzoo.derivation.blocks.automatic import model_with
 from mixzoo.derivation.blocks.named import entries_of, listed, matching
-from mixzoo.inference.derived.guide import DerivedGuide
+from mixzoo.guides.derived.guide import DerivedGuide
+from mixzoo.guides.derived.setup import Setup, set_up, with_fitted_factors
 from mixzoo.models.recorded.params import with_values
 from mixzoo.models.recorded.recording import Recording, Term
 from mixzoo.models.recorded.sites import loop_of
-from mixzoo.search.mean_field import Setup, set_up, with_fitted_factors
 
 ADVICE = "Name the sites that belong to the rows in local="
 

@@ -61,7 +61,7 @@ class Convergence:
         reason = fit.guide.not_a_bound
         if reason is None and space.projection is not None:
             reason = "the model is of principal components, not of X itself"
-        elbo = None if reason else fit.bound
+        elbo = None if reason else fit.guide.estimate_bound(fit.stats)[0]
         return cls(np.array(fit.history), fit.converged, np.array(restart_objectives), elbo, reason)
 
 

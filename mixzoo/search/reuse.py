@@ -12,6 +12,7 @@ from mixzoo.data.chunks import sum_chunks
 from mixzoo.data.pairs import check_pairs
 from mixzoo.data.rows import Rows
 from mixzoo.guides.base import Guide
+from mixzoo.guides.hierarchy import with_indicators
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.guides.supervision import Supervision
 from mixzoo.inference.ascent import Fit
@@ -35,6 +36,16 @@ def has_field(result: Result) -> bool:
     return isinstance(result.family, MixtureFamily) and isinstance(result.family.supervision, FieldStory)
 
 
+def check_fitted_priors(result: Result, rows: Rows) -> None:
+    """Raise an error unless each prior has its code, and that samples the sites of which the result has factors."""
+    factors = with_indicators(result.factors)
+    for prior in result.family.model(rows).prior_models.values() if result.family.modelled else ():
+        if missing := [name for name in prior.hyper_sites if prior.prefix + name not in factors]:
+            raise ValueError(
+                f"priors[{prior.key!r}] is not the prior of this fit, which has no factor of {missing[0]!r}."
+            )
+
+
 def fitted_guide(
     result: Result, rows: Rows, must_link: Any = None, cannot_link: Any = None, row_weights: Any = None
 ) -> Guide:
@@ -43,6 +54,7 @@ def fitted_guide(
     Links and row weights that are not given are the fit's own, which go by the rows' positions.
     """
     family = result.family
+    check_fitted_priors(result, rows)
     is_field = has_field(result)
     if row_weights is not None and (is_field or isinstance(family, LPDFamily)):
         raise ValueError(

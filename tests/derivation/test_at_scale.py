@@ -14,7 +14,7 @@ from pyro import poutine
 
 from benchmarks.large.models import MODELS
 from mixzoo import MeanField, NotConjugateWarning, SlowTermWarning, compare
-from mixzoo.inference.derived import expectations
+from mixzoo.guides.derived import expectations
 from mixzoo.inference.gibbs.derived import Chains, DerivedSampler
 from mixzoo.models.recorded import tape
 from mixzoo.runtime import progress

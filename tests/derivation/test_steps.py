@@ -17,8 +17,8 @@ from mixzoo.derivation.points.quadrature import HERMITE_NODES, _hermite
 from mixzoo.derivation.points.rules import expected_sum
 from mixzoo.diagnostics.checking.optimum import bound_with
 from mixzoo.diagnostics.checking.states import disturbed
+from mixzoo.guides.derived.steps import EACH_ENTRY, THROUGH_PREDICTORS, kind_of_step, quasi_newton_steps
 from mixzoo.guides.gradients import FreeFactor
-from mixzoo.inference.derived.steps import EACH_ENTRY, THROUGH_PREDICTORS, kind_of_step, quasi_newton_steps
 from mixzoo.inference.gibbs.derived import Chains, DerivedSampler
 from mixzoo.runtime.isolation import isolated
 from tests.derivation.test_against_points import rule_of

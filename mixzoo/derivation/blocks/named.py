@@ -153,7 +153,7 @@ def _no_such_block(recording: Recording, entry: Entry) -> NoClosedFormError:
         entry.key,
         term.name,
         f"has {listed([name for name in term.parents if name in names])}, and no family spans such sites. A block is "
-        "real sites with at most one precision, an indicator with its effect, or the steps of a chain",
+        "real sites with at most one precision, an indicator with its effects, or the steps of a chain",
     )
 
 

@@ -12,8 +12,8 @@ from mixzoo.derivation.expression import Sum
 from mixzoo.derivation.predictors import only_covariances
 from mixzoo.derivation.showing.notation import added
 from mixzoo.derivation.showing.parameters import LOGITS, Parameter
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.inference.derived.equations import Author
-from mixzoo.inference.derived.guide import DerivedGuide
 
 # Relative to the mistake. A term explains it if it leaves no more than this.
 TOLERANCE = 1e-4

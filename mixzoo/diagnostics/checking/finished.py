@@ -7,7 +7,7 @@ from mixzoo.diagnostics.checking.findings import APPROXIMATE, FAILED, NOTABLE, P
 from mixzoo.diagnostics.checking.fixed_points import MOST_HIDDEN
 from mixzoo.diagnostics.checking.hand_updates import counted_entries
 from mixzoo.diagnostics.checking.optimum import NEGLIGIBLE, differences, known_bound, shortfall
-from mixzoo.inference.derived.guide import DerivedGuide
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.inference.given.drawn import DrawnGuide
 
 CHECK = "optimal"

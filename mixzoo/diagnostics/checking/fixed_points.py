@@ -16,7 +16,7 @@ from mixzoo.diagnostics.checking.states import disturbed
 from mixzoo.distributions.arguments import arguments, map_parameters
 from mixzoo.distributions.chains import InvalidFactorError
 from mixzoo.distributions.families.lookup import family_of
-from mixzoo.inference.derived.guide import DerivedGuide
+from mixzoo.guides.derived.guide import DerivedGuide
 
 # An update has settled once it moves its factor by less than this. It is repeated at most this often.
 SETTLED, MOST_REPEATS = 1e-7, 1000

@@ -24,8 +24,8 @@ from mixzoo.diagnostics.checking.optimum import NEGLIGIBLE, differences, shortfa
 from mixzoo.diagnostics.checking.parameters import CHECK, MATRIX_FORMS, TOLERANCE, set_beside
 from mixzoo.diagnostics.checking.states import states_around
 from mixzoo.distributions.chains import InvalidFactorError
-from mixzoo.inference.derived.guide import REPLICATES, DerivedGuide
-from mixzoo.inference.derived.hand import as_factor
+from mixzoo.guides.derived.guide import REPLICATES, DerivedGuide
+from mixzoo.guides.derived.hand import as_factor
 from mixzoo.inference.draws import site_log_ratios
 from mixzoo.models.recorded.sites import unwrap
 

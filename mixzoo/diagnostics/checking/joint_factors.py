@@ -9,9 +9,9 @@ import torch
 from mixzoo.derivation.blocks.automatic import model_with
 from mixzoo.derivation.blocks.base import NoClosedFormError
 from mixzoo.derivation.blocks.named import Entry, Key, entries_of, grouped_model, is_real
-from mixzoo.inference.derived.guide import DerivedGuide
-from mixzoo.inference.derived.hand import as_factor, call_with_factors
-from mixzoo.search.mean_field import set_up, with_fitted_factors
+from mixzoo.guides.derived.guide import DerivedGuide
+from mixzoo.guides.derived.hand import as_factor, call_with_factors
+from mixzoo.guides.derived.setup import set_up, with_fitted_factors
 
 # Relative to a standard deviation, or to a probability of 1.
 TOLERANCE = 1e-4

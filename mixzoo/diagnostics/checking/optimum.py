@@ -10,9 +10,9 @@ from torch import Tensor
 from mixzoo.derivation.predictors import Predictor
 from mixzoo.diagnostics.checking.findings import FAILED
 from mixzoo.diagnostics.checking.parameters import distance, set_beside
+from mixzoo.guides.derived.guide import DerivedGuide
+from mixzoo.guides.derived.steps import quasi_newton_steps
 from mixzoo.guides.gradients import maximise_over_factor
-from mixzoo.inference.derived.guide import DerivedGuide
-from mixzoo.inference.derived.steps import quasi_newton_steps
 
 # In nats. A factor that costs less is within about 0.005 standard deviations of the optimum.
 NEGLIGIBLE = 1e-5

@@ -11,8 +11,8 @@ from torch.distributions import transform_to
 from mixzoo.derivation import discrete
 from mixzoo.distributions.arguments import map_parameters
 from mixzoo.distributions.chains import DiscreteChain
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.guides.gradients import unit_of
-from mixzoo.inference.derived.guide import DerivedGuide
 
 # How far a parameter other than a location moves, on a log scale.
 LOG_STEP = 0.3

@@ -29,6 +29,7 @@ from mixzoo.diagnostics.checking.parameters import set_beside
 from mixzoo.distributions.families.lookup import family_of
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.guides.base import Guide, Local, local_factors
+from mixzoo.guides.derived.setup import set_up
 from mixzoo.inference.draws import log_density, trace_draws
 from mixzoo.inference.sweep import sweep
 from mixzoo.models.base import has_rows
@@ -37,7 +38,6 @@ from mixzoo.models.recorded.model import RecordedModel
 from mixzoo.models.recorded.recording import Recording, Term
 from mixzoo.models.recorded.sites import unwrap
 from mixzoo.models.recorded.tape import UnsupportedModelError
-from mixzoo.search.mean_field import set_up
 
 # A guide's own constants may be float32, as Pyro makes them from plain numbers.
 TOLERANCE = 1e-5

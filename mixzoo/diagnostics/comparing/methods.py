@@ -19,8 +19,8 @@ from mixzoo.diagnostics.comparing.run import Run
 from mixzoo.diagnostics.comparing.samplers import FIXED_DRAWS, Effort, run_gibbs, run_nuts
 from mixzoo.diagnostics.evidence.estimates import pareto_k
 from mixzoo.guides.base import Guide, PyroProgram
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.inference.ascent import Fit, Watch
-from mixzoo.inference.derived.guide import DerivedGuide
 from mixzoo.inference.derived.linear_response import LEFT_OUT, NoResponseError, Response, linear_response
 from mixzoo.inference.derived.reportable import with_reportable_model
 from mixzoo.inference.derived.svi import FreeDerivedGuide, can_enumerate

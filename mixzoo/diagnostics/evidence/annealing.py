@@ -21,7 +21,7 @@ from mixzoo.diagnostics.evidence.hamiltonian import hamiltonian_evidence
 from mixzoo.diagnostics.evidence.vague import RaisedPriors
 from mixzoo.distributions.joint import Parameters
 from mixzoo.guides.base import Guide
-from mixzoo.inference.derived.guide import DerivedGuide
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.inference.draws import draw_parameters, log_density, trace_draws
 from mixzoo.inference.gibbs.base import GibbsSampler, NoSamplerError
 from mixzoo.inference.gibbs.choose import gibbs_sampler

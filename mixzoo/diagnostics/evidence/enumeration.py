@@ -48,12 +48,16 @@ def exact_evidence(guide: Guide) -> float:
         raise NotEnumerableError("A Pyro function of your own has no enumeration. Use method='annealed'.")
     if has_rows(model) and model.rows.units.limit is not None:
         raise NotEnumerableError("Censored cells leave no closed form. Use method='annealed'.")
+    is_subspace = isinstance(model, MixtureModel) and isinstance(model.feature_groups[0].emission, Subspace)
+    for prior in getattr(model, "prior_models", {}).values():
+        if prior.hyper_sites or is_subspace or isinstance(model, LPDModel):
+            raise NotEnumerableError(
+                f"Enumeration does not cover priors[{prior.key!r}]. Use method='annealed'."
+            )
     if isinstance(model, LPDModel):
         total = _lpd(model)
-    elif isinstance(model, MixtureModel) and isinstance(
-        emission := model.feature_groups[0].emission, Subspace
-    ):
-        total = _subspaces(model, emission)
+    elif is_subspace:
+        total = _subspaces(model, model.feature_groups[0].emission)
     else:
         return _conjugate(guide)
     return total + float(model.rows.log_jacobian.sum())

@@ -77,7 +77,7 @@ def _draw_within_truncation(model: MixtureModel, batch: int = 500) -> Parameters
     """A prior draw, given that every row falls in one of the model's components."""
     for _ in range(MOST_TRIES // batch):
         with pyro.plate("draws", batch, dim=-2):
-            weights = model.weights.sample(model.weight_priors)
+            weights = model.sample_part(model.weights, model.weight_priors, "")
         log_chance = len(model.rows) * model.log_weights(weights)[:, 0].logsumexp(-1)
         if len(accepted := (torch.rand_like(log_chance).log() < log_chance).nonzero()):
             return prior_draws(model, 1) | {name: value[accepted[0]] for name, value in weights.items()}

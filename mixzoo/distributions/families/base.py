@@ -53,6 +53,10 @@ class Family(ABC):
     def factor(self, natural: Natural) -> TorchDistribution:
         """The distribution with these natural parameters."""
 
+    @abstractmethod
+    def natural(self, factor: TorchDistribution) -> Natural:
+        """The inverse of `factor`. A normal's centre is 0."""
+
     def mode(self, natural: Natural) -> Tensor:
         """Where that log density is highest. It may be NaN or out of range if there is no such value."""
         return self.factor(natural).mode

@@ -50,6 +50,9 @@ class NormalFamily(Family):
         centre, slope, precision = natural
         return dist.Normal(centre + slope / precision, precision.rsqrt(), validate_args=False)
 
+    def natural(self, factor: TorchDistribution) -> Natural:
+        return torch.zeros_like(factor.loc), factor.loc / factor.variance, 1 / factor.variance
+
 
 class ShapedNormal(TorchDistribution):
     """A multivariate normal over a matrix or a larger array. ``scale_tril`` is of its entries, row by row."""
@@ -160,3 +163,10 @@ class MultivariateNormalFamily(Family):
         root = root.where(failed[..., None, None] == 0, torch.nan)
         step = times_vectors(root @ root.mT, slope).reshape(centre.shape)
         return self._build(centre + step, root if self.event_dim == 1 else root.expand(*slope.shape, -1))
+
+    def natural(self, factor: TorchDistribution) -> Natural:
+        if isinstance(factor, dist.Normal):
+            precision = self._flat(1 / factor.variance).diag_embed()
+        else:
+            precision = torch.cholesky_inverse(factor.scale_tril)
+        return torch.zeros_like(factor.loc), times_vectors(precision, self._flat(factor.loc)), precision

@@ -68,6 +68,9 @@ class GammaFamily(Family):
     def factor(self, natural: Natural) -> TorchDistribution:
         return dist.Gamma(natural[0] + 1, natural[1], validate_args=False)
 
+    def natural(self, factor: TorchDistribution) -> Natural:
+        return factor.concentration - 1, factor.rate
+
     def draw(self, factor: TorchDistribution) -> Tensor:
         return factor.sample().clamp(LEAST_POSITIVE, 1 / LEAST_POSITIVE)
 
@@ -111,6 +114,9 @@ class InverseGammaFamily(GammaFamily):
 
     def factor(self, natural: Natural) -> TorchDistribution:
         return InverseGamma(natural[0] - 1, natural[1], validate_args=False)
+
+    def natural(self, factor: TorchDistribution) -> Natural:
+        return factor.concentration + 1, factor.rate
 
     def mode(self, natural: Natural) -> Tensor:
         return natural[1] / natural[0]
@@ -173,3 +179,6 @@ class WishartFamily(Family):
     def factor(self, natural: Natural) -> TorchDistribution:
         power, rate = natural
         return Wishart(2 * power + rate.shape[-1] + 1, precision_matrix=2 * rate, validate_args=False)
+
+    def natural(self, factor: TorchDistribution) -> Natural:
+        return (factor.df - factor.event_shape[-1] - 1) / 2, factor.precision_matrix / 2

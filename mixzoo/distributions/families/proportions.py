@@ -66,6 +66,9 @@ class DirichletFamily(Family):
     def factor(self, natural: Natural) -> TorchDistribution:
         return dist.Dirichlet(natural[0] + 1, validate_args=False)
 
+    def natural(self, factor: TorchDistribution) -> Natural:
+        return (factor.concentration - 1,)
+
     def mode(self, natural: Natural) -> Tensor:
         return (natural[0] / natural[0].sum(-1, keepdim=True)).clamp(min=LEAST_MODE)
 
@@ -94,6 +97,9 @@ class BetaFamily(Family):
 
     def factor(self, natural: Natural) -> TorchDistribution:
         return dist.Beta(natural[0] + 1, natural[1] + 1, validate_args=False)
+
+    def natural(self, factor: TorchDistribution) -> Natural:
+        return factor.concentration1 - 1, factor.concentration0 - 1
 
     def mode(self, natural: Natural) -> Tensor:
         return (natural[0] / (natural[0] + natural[1])).clamp(LEAST_MODE, 1 - LEAST_COMPLEMENT)

@@ -23,7 +23,7 @@ from mixzoo.estimators.functions.guides import OwnGuide, prepare, refuse_data
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.mean_field import MeanField
-from mixzoo.inference.derived.guide import DerivedGuide
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.svi import Schedule
 from mixzoo.models.recorded.model import RecordedModel

@@ -150,9 +150,15 @@ def _held_out_cells(fitted: ZooEstimator, X: Any, y: Any, folds: int, seed: int)
 
 
 def _held_out(fitted: ZooEstimator, X: Any, y: Any, folds: int, seed: int) -> tuple[float, float]:
-    """The mean log density of each row under a fit to the other folds, and its standard error."""
+    """The mean of `held_out_scores`, and its standard error."""
+    scores = held_out_scores(fitted, X, y, folds, seed)
+    return float(scores.mean()), float(scores.std(ddof=1) / np.sqrt(len(scores)))
+
+
+def held_out_scores(fitted: ZooEstimator, X: Any, y: Any, folds: int, seed: int) -> np.ndarray:
+    """The log density of each row under a fit to the other folds."""
     codes = encode_labels(y, len(fitted.labels_))[1]
     labels, scores = np.where(codes < 0, np.nan, codes), np.empty(len(codes))
     for train, test in KFold(folds, shuffle=True, random_state=seed).split(labels):
         scores[test] = clone(fitted).fit(take_rows(X, train), labels[train]).score_samples(take_rows(X, test))
-    return float(scores.mean()), float(scores.std(ddof=1) / np.sqrt(len(scores)))
+    return scores

@@ -10,9 +10,20 @@ from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 from mixzoo.data.columns import Columns
 from mixzoo.data.tables import as_frame, is_frame, is_lazy
 from mixzoo.estimators.inputs.validation import check_choice
+from mixzoo.guides.covariates import Covariates
 from mixzoo.guides.emissions.base import Emission
 
-KINDS = ("auto", "gaussian", "student", "noise", "categorical", "multinomial", "poisson", "negative_binomial")
+KINDS = (
+    "auto",
+    "gaussian",
+    "student",
+    "noise",
+    "categorical",
+    "multinomial",
+    "poisson",
+    "negative_binomial",
+    "covariate",
+)
 
 # A column of text with more whole numbers than this among its values is taken for numbers, not for grades.
 MOST_NUMERALS = 12
@@ -66,6 +77,8 @@ def read_columns(X: Any, emission: Any) -> Emissions:
             "The real-valued columns share one covariance, so they are all 'gaussian' or all 'student'. Columns "
             "that a dict leaves out are 'gaussian'."
         )
+    if "covariate" in kinds:
+        custom["covariate"] = Covariates()
     noise = tuple(position for position, kind in enumerate(kinds) if kind == "noise")
     is_open = "auto" in kinds and "gaussian" not in kinds
     kinds = ["gaussian" if kind in ("auto", "student", "noise") else kind for kind in kinds]

@@ -5,14 +5,18 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from pyro import poutine
+from torch.distributions import Distribution
 
 from mixzoo.data.rows import Rows
 from mixzoo.data.space import Space
 from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import gamma, tensor
+from mixzoo.distributions.supports import kind_of_support
 from mixzoo.estimators.inputs.columns import Emissions
 from mixzoo.estimators.inputs.validation import check_room
 from mixzoo.estimators.mixture import check_covariance_memory
+from mixzoo.guides.covariates import Covariates, EqualWeights
 from mixzoo.guides.emissions.background import WithBackground
 from mixzoo.guides.emissions.base import Emission
 from mixzoo.guides.emissions.censored import CensoredGaussian
@@ -30,6 +34,8 @@ from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.models.emissions.factors import NOISE_DF
 from mixzoo.models.hmrf import link_groups
 from mixzoo.models.mixture import FeatureGroup
+from mixzoo.models.priors import named_priors, read_priors
+from mixzoo.runtime.isolation import isolated
 from mixzoo.search.constants import (
     FIRST_COMPONENTS,
     FULL_FLOOR_DIMENSIONS,
@@ -62,6 +68,26 @@ def has_priors_on_columns(settings: Settings) -> bool:
     return settings.mean_prior is not None or settings.covariance_prior is not None or bool(settings.priors)
 
 
+def priors_need_diagonal(settings: Settings, n_real: int, sample: Rows, n_rows: int) -> bool:
+    """Whether "auto" is to mean "diag": for a prior on each variance, or in a wide table for any but a plain one."""
+    priors = {key.removeprefix("gaussian_"): prior for key, prior in named_priors(settings.priors).items()}
+    own = {
+        name: prior for name, prior in priors.items() if name in ("mean", "precision", "scale", "variance")
+    }
+    if settings.covariance_type != "auto" or settings.n_factors is not None or not n_real:
+        return False
+    modelled = read_priors(own, FullGaussian.accepted_priors, own).modelled
+    if (precision := modelled.get("precision")) is not None and not isinstance(precision, Distribution):
+        with isolated(0), poutine.block():
+            precision = precision((settings.n_components or 1, n_real))
+    is_of_matrices = (
+        isinstance(precision, Distribution) and kind_of_support(precision.support) == "positive definite"
+    )
+    return not is_of_matrices and (
+        bool(modelled.keys() - {"mean"}) or (bool(modelled) and is_wide(n_real, sample, n_rows))
+    )
+
+
 class Composer:
     """Builds the model of any design for one table. ``rows`` and their ``sample`` are standardised."""
 
@@ -75,7 +101,10 @@ class Composer:
         searches: bool,
     ) -> None:
         self.settings, self.emissions, self.sample, self.n_rows = settings, emissions, sample, len(rows)
-        self.weights, self.supervision = make_weights(settings), make_supervision(settings, rows, *pairs)
+        self.weights, self.supervision = (
+            make_weights(settings, emissions),
+            make_supervision(settings, rows, *pairs),
+        )
         self.grows = (
             settings.n_components is None and searches and not rows.n_classes and not self.weights.finite
         )
@@ -126,7 +155,16 @@ class Composer:
         )
 
 
-def make_weights(settings: Settings) -> Weights:
+def make_weights(settings: Settings, emissions: Emissions) -> Weights:
+    if "covariate" in emissions.custom:
+        has_own = (
+            settings.weights not in ("dirichlet_process", "dirichlet") or settings.weight_concentration_prior
+        )
+        if has_own or settings.n_components is None or settings.supervision != "label":
+            raise ValueError(
+                "Covariates take the place of the weights' prior. They need n_components and supervision='label'."
+            )
+        return EqualWeights(settings.n_components)
     if isinstance(settings.weights, Weights):
         return settings.weights
     concentration = settings.weight_concentration_prior
@@ -180,8 +218,15 @@ def make_feature_groups(
     for size in sorted(set(levels.values())):
         found[f"categorical{size}"] = Categorical(size), np.array([at for at in levels if levels[at] == size])
     for kind, emission in emissions.custom.items():
+        if isinstance(emission, Covariates):
+            continue
         name = type(emission).__name__.lower()
         found[f"{name}{len(found)}" if name in found else name] = emission, columns.where(kind)
+    if len(at := columns.where("covariate")):
+        if not found:
+            raise ValueError("Every column is a covariate, so nothing is left to cluster by.")
+        x = sample.x[:, at].numpy()
+        found["covariate"] = Covariates(x.mean(0), np.where(np.ptp(x, 0) > 0, x.std(0), 1.0)), at
     if len(found) == 1:
         return tuple(FeatureGroup(emission) for emission, _ in found.values())
     return tuple(FeatureGroup(emission, at, f"{name}_") for name, (emission, at) in found.items())

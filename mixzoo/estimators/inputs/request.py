@@ -119,11 +119,10 @@ def open_with_labels(settings: Settings, emissions: Emissions, design: Design, r
 
 
 def _check(design: Design, settings: Settings) -> None:
-    if design.factors and (
-        has_priors_on_columns(settings) or settings.covariance_type not in ("auto", "factor")
-    ):
+    in_units = settings.mean_prior is not None or settings.covariance_prior is not None
+    if design.factors and (in_units or settings.covariance_type not in ("auto", "factor")):
         raise ValueError(
-            "Common factors need covariance_type='factor' or 'auto', and take no priors on the columns."
+            "Common factors need covariance_type='factor' or 'auto', and take no mean_prior or covariance_prior."
         )
     if design.knee is not None and (settings.mean_prior is not None or settings.covariance_prior is not None):
         raise ValueError("mean_prior and covariance_prior are in the units of X, so they cannot go with log.")

@@ -6,26 +6,28 @@ responsibility times the probability that it is none. The sums are the counts of
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import pyro
 import torch
 from pyro.distributions import Categorical, Dirichlet
 from torch import Tensor
 
+from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.expectations import divergence, expected_log
 from mixzoo.distributions.joint import Factors, Parameters
+from mixzoo.distributions.simplex import SparseDirichlet
 from mixzoo.guides.emissions.base import Emission, Shapes, Totals
 from mixzoo.guides.emissions.student import FARTHEST_START, unit_start
 from mixzoo.guides.parts import computed_once_a_step
-from mixzoo.models.emissions.background import BackgroundStory, without_share
+from mixzoo.models.emissions.background import STRAY_PRIOR, BackgroundStory, without_share
+from mixzoo.models.hierarchy.targets import InPairs, Target
 
 
 @dataclass
 class WithBackground(BackgroundStory, Emission):
     saved_as = "with_background"
     saved_fields = ("ordinary", "limit")
-    separable = True
     no_sampler = "it has no move for whether a row is a stray"
     # At first the strays are those of one Gaussian over the whole table.
     settling_rounds = 3
@@ -40,9 +42,32 @@ class WithBackground(BackgroundStory, Emission):
     def approximate_local_step(self) -> str | None:
         return self.ordinary.approximate_local_step
 
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.ordinary.separable
+
+    @property
+    def conjugate(self) -> dict[str, type]:  # type: ignore[override]
+        return self.ordinary.conjugate
+
+    def conjugate_priors(self, shape: tuple[int, ...]) -> Factors:
+        return self.ordinary.conjugate_priors(shape) | {"stray_share": SparseDirichlet(tensor(STRAY_PRIOR))}
+
+    def accepts(self, shape: tuple[int, int]) -> dict[str, Any]:
+        return self.ordinary.accepts(shape)
+
+    def under_priors(self, given: Factors, shape: tuple[int, int]) -> Self:
+        return replace(self, ordinary=self.ordinary.under_priors(given, shape))
+
+    def targets(self, shape: tuple[int, int]) -> dict[str, Target]:
+        share = Target("stray_share", self.priors(shape)["stray_share"], InPairs(1), dims=(None,))
+        return self.ordinary.targets(shape) | {"stray_share": share}
+
+    def separated(self, shape: tuple[int, int]) -> Self:
+        return replace(self, ordinary=cast(Emission, self.ordinary.separated(shape)))
+
     def start(self, prior: Factors) -> Factors:
-        ordinary = self.ordinary.start(without_share(prior))
-        return ordinary | {"gaussian": unit_start(prior["gaussian"]), "stray_share": prior["stray_share"]}
+        return unit_start(self.ordinary.start(without_share(prior))) | {"stray_share": prior["stray_share"]}
 
     @computed_once_a_step
     def log_joint(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
@@ -72,7 +97,7 @@ class WithBackground(BackgroundStory, Emission):
         return sums[0] @ expected_log(q["stray_share"]) + self.ordinary.expected_total(q, sums[1:])
 
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
-        return divergence(q["stray_share"], prior["stray_share"]) + self.ordinary.divergence(prior, q)
+        return divergence(q["stray_share"], prior["stray_share"]) + self.ordinary.divergence(prior, without_share(q))
 
     def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
         logits = (choice[..., None] * self.log_joint(q, x, observed).log_softmax(-1)).sum(-2)

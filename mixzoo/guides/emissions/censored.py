@@ -14,17 +14,17 @@ from mixzoo.distributions.joint import Factors
 from mixzoo.distributions.missing import Gaps
 from mixzoo.distributions.truncated import NormalBelow, is_censored
 from mixzoo.guides.emissions.base import Totals
-from mixzoo.guides.emissions.gaussian.full import quadratic
+from mixzoo.guides.emissions.gaussian.full import FullCovariance, quadratic
+from mixzoo.guides.emissions.gaussian.independent import IndependentFullGaussian, completed
 from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
 from mixzoo.guides.parts import computed_once_a_step
 from mixzoo.models.emissions.censored import CensoredStory, HiddenCells, infer_hidden_cells
 from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS
 
 
-@dataclass
-class CensoredGaussian(CensoredStory, FullGaussian):
-    saved_as = "censored_gaussian"
-    saved_fields = (*GAUSSIAN_FIELDS, "limit")
+class CensoredCells(CensoredStory, FullCovariance):
+    """The local step, which is the same under every kind of prior."""
+
     no_sampler = "it has no move for censored cells"
     # The first depths below the floors come from the prior, which knows nothing of the components.
     settling_rounds = 2
@@ -64,3 +64,19 @@ class CensoredGaussian(CensoredStory, FullGaussian):
     def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
         """`log_likelihood` at the posterior means."""
         return self.without_floor().log_likelihood(self.point(q), x, observed)
+
+
+@dataclass
+class IndependentCensored(CensoredCells, IndependentFullGaussian):
+    saved_as = "independent_censored_gaussian"
+    saved_fields = (*GAUSSIAN_FIELDS, "limit", "given")
+
+
+@dataclass
+class CensoredGaussian(CensoredCells, FullGaussian):
+    saved_as = "censored_gaussian"
+    saved_fields = (*GAUSSIAN_FIELDS, "limit")
+    accepted_priors = FullGaussian.accepted_priors
+
+    def under_priors(self, given: Factors, shape: tuple[int, int]) -> IndependentCensored:
+        return IndependentCensored(**self.to_saved(), given=completed(given, shape[1]))

@@ -19,6 +19,7 @@ from mixzoo.distributions.joint import Factors
 from mixzoo.guides.emissions.base import Emission, Totals
 from mixzoo.guides.parts import computed_once_a_step
 from mixzoo.models.emissions.counts import SIZE_PRIOR, NegativeBinomialStory
+from mixzoo.models.hierarchy.targets import Target
 
 # The typical counts come from the same rows, so under a stronger prior a single component would cost next to nothing.
 LARGEST_STRENGTH = 16.0
@@ -51,6 +52,11 @@ class NegativeBinomial(NegativeBinomialStory, Emission):
     saved_fields = ("typical", "shape", "strength")
     no_sampler = "it has no move for a cell's Poisson rate"
     settling_rounds = 1
+    needs_prefix = True
+
+    def targets(self, shape: tuple[int, int]) -> dict[str, Target]:
+        own = super().targets(shape)
+        return own | {"mean": replace(own["inverse_mean"], power=-1.0)}
 
     @property
     def converges_by_cell(self) -> bool:

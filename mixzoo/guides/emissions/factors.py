@@ -10,17 +10,21 @@ from typing import NamedTuple, Self
 
 import pyro
 import torch
+from pyro.distributions import Gamma
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixzoo.distributions.expectations import LOG_2PI, expected_log
+from mixzoo.distributions.doubles import gamma, normal
+from mixzoo.distributions.expectations import LOG_2PI, divergence, expected_log
+from mixzoo.distributions.families.normal import MultivariateNormalFamily
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.normal import NormalWithRoot
 from mixzoo.distributions.regression import NormalGammaRegression
 from mixzoo.distributions.truncated import is_censored
 from mixzoo.distributions.wishart import log_diagonal
 from mixzoo.guides.emissions.base import Emission, Shapes, Totals
-from mixzoo.guides.emissions.student import FARTHEST_START, FullStudent, draw_row_scale, fit_row_scales
+from mixzoo.guides.emissions.gaussian.independent import covariance_of, vector_divergence
+from mixzoo.guides.emissions.student import FARTHEST_START, FullScales, draw_row_scale, fit_row_scales
 from mixzoo.guides.parts import computed_once, computed_once_a_step
 from mixzoo.models.emissions.factor_rows import (
     FeatureTerms,
@@ -30,8 +34,9 @@ from mixzoo.models.emissions.factor_rows import (
     gram,
     infer_rows,
 )
-from mixzoo.models.emissions.factors import FactorStory
+from mixzoo.models.emissions.factors import NOISE_DF, FactorStory
 from mixzoo.models.emissions.student import without_scale
+from mixzoo.models.hierarchy.targets import Target, plain_targets
 
 
 class FeatureSums(NamedTuple):
@@ -63,7 +68,7 @@ class CommonFactors(FactorStory, Emission):
     no_sampler = "it has no move for a row's factor scores"
     settling_rounds = 1
 
-    scores: FullStudent
+    scores: FullScales
     # Where the features' factor starts. With loadings of 0, as in the prior, no row would ever get a score.
     first_features: NormalGammaRegression | None = field(default=None, repr=False, compare=False)
     # Whether any factor stood above noise when the model was started. If none did, there are no clusters to search for.
@@ -76,6 +81,10 @@ class CommonFactors(FactorStory, Emission):
     def start(self, prior: Factors) -> Factors:
         return {"features": self.first_features or prior["features"], **self.scores.start(prior)}
 
+    def separated(self, shape: tuple[int, int]) -> "CommonFactors":
+        scores = self.scores.separated((shape[0], self.n_factors))
+        return IndependentFactors(**self.to_saved() | {"scores": scores}, first_features=self.first_features)
+
     # The local step
 
     @property
@@ -85,16 +94,18 @@ class CommonFactors(FactorStory, Emission):
     @computed_once
     def feature_terms(self, q: Factors) -> FeatureTerms:
         features = q["features"]
-        blur = features.spread if self.level_effect is None else pad(features.spread, (0, 1, 0, 1))
-        return FeatureTerms(
-            self.coefficients_of(features.loc), 1 / features.noise, expected_log(features.gamma), blur
-        )
+        return self._terms(features.loc, 1 / features.noise, expected_log(features.gamma), features.spread)
+
+    def _terms(
+        self, loadings: Tensor, precision: Tensor, log_precision: Tensor, blur: Tensor
+    ) -> FeatureTerms:
+        blur = blur if self.level_effect is None else pad(blur, (0, 1, 0, 1))
+        return FeatureTerms(self.coefficients_of(loadings), precision, log_precision, blur)
 
     def score_terms(self, q: Factors) -> ScoreTerms:
-        posterior = q["gaussian"]
-        mean, precision = self.with_level(posterior.loc, posterior.wishart.precision)
-        blur = self.n_factors / posterior.mean_precision
-        return ScoreTerms(mean, precision, posterior.wishart.expected_log_det, blur)
+        _, precision, mean = self.scores.expectations(q)
+        log_det = 2 * self.scores.log_normaliser(q) + self.n_factors * LOG_2PI
+        return ScoreTerms(*self.with_level(mean, precision), log_det, self.scores.blur(q))
 
     @computed_once_a_step
     def infer(self, q: Factors, x: Tensor, observed: Tensor) -> InferredRows:
@@ -219,7 +230,7 @@ class CommonFactors(FactorStory, Emission):
             self.feature_terms(q).coefficients[:, 1:],
             self.with_level(*self.scores.shapes(q)),
         )
-        return loadings @ covariance @ loadings.T + q["features"].noise.diag_embed()
+        return loadings @ covariance @ loadings.T + self.feature_terms(q).precision.reciprocal().diag_embed()
 
     def information(self, q: Factors) -> Tensor:
         """The precision with which a complete row of scale 1 measures its scores, whatever its level."""
@@ -249,3 +260,96 @@ class CommonFactors(FactorStory, Emission):
         return self.measure(
             {"features": self.first_features}, x.clamp(-FARTHEST_START, FARTHEST_START), observed
         )
+
+
+class IndependentFactors(CommonFactors):
+    """With separate priors and factors for the loadings, the noise, and the scores' means and precisions."""
+
+    saved_as = "independent_common_factors"
+    saved_fields = CommonFactors.saved_fields
+    separable = False
+
+    def priors(self, shape: tuple[int, int]) -> Factors:
+        n_components, n_features = shape
+        scale = [1.0] + [(self.loading_spread * self.noise) ** 0.5] * self.n_factors
+        return {
+            "loadings": normal(0.0, scale).expand((n_features, len(scale))),
+            "noise_precision": gamma(NOISE_DF / 2, NOISE_DF / 2 * self.noise).expand((n_features,)),
+            **self.scores.priors((n_components, self.n_factors)),
+        }
+
+    def targets(self, shape: tuple[int, int]) -> dict[str, Target]:
+        priors = self.priors(shape)
+        of_noise = plain_targets({"noise_precision": priors["noise_precision"]})
+        of_scores = self.scores.targets((shape[0], self.n_factors))
+        return (
+            {"loadings": Target("loadings", priors["loadings"], is_correlated=True, dims=("feature", None))}
+            | {name: replace(target, dims=("feature",)) for name, target in of_noise.items()}
+            | {name: replace(target, dims=("component", None)) for name, target in of_scores.items()}
+        )
+
+    def start(self, prior: Factors) -> Factors:
+        own = {name: prior[name] for name in ("loadings", "noise_precision")}
+        if (first := self.first_features) is not None:
+            scale = (first.spread.diagonal(0, -2, -1) * first.noise[:, None]).sqrt()
+            own = {"loadings": normal(first.loc, scale), "noise_precision": first.gamma}
+        return own | self.scores.start(prior)
+
+    @computed_once
+    def feature_terms(self, q: Factors) -> FeatureTerms:
+        if "features" in q:  # as the search started them
+            return super().feature_terms(q)
+        loadings, precision = q["loadings"], q["noise_precision"]
+        blur = precision.mean[:, None, None] * covariance_of(loadings)
+        return self._terms(loadings.mean, precision.mean, expected_log(precision), blur)
+
+    def _expected_squares(self, q: Factors, sums: FeatureSums) -> Tensor:
+        """Of each feature's residuals, weighted by the rows' scales."""
+        mean = q["loadings"].mean
+        fitted = torch.einsum("...ij,...j->...i", sums.second, mean)
+        return (
+            sums.square
+            + (mean * (fitted - 2 * sums.cross)).sum(1)
+            + (covariance_of(q["loadings"]) * sums.second).sum((1, 2))
+        )
+
+    def update(self, prior: Factors, q: Factors, *sums: Tensor) -> Factors:
+        own, noise, family = (
+            self._less_level(sums),
+            q["noise_precision"].mean[:, None],
+            MultivariateNormalFamily(),
+        )
+        centre, slope, precision = family.natural(prior["loadings"])
+        before = prior["noise_precision"]
+        return {
+            "loadings": family.factor(
+                (centre, slope + noise * own.cross, precision + noise[..., None] * own.second)
+            ),
+            "noise_precision": Gamma(
+                before.concentration + own.n_rows / 2,
+                before.rate + self._expected_squares(q, own) / 2,
+                validate_args=False,
+            ),
+            **self.scores.update(prior, q, *sums[N_FEATURE_SUMS:]),
+        }
+
+    def expected_total(self, q: Factors, sums: Sequence[Tensor]) -> Tensor:
+        own, precision = self._less_level(sums), q["noise_precision"]
+        cells = own.n_rows * (expected_log(precision) - LOG_2PI) - precision.mean * self._expected_squares(
+            q, own
+        )
+        return cells.sum() / 2 + self.scores.expected_total(q, sums[N_FEATURE_SUMS:])
+
+    def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
+        of_features = vector_divergence(q["loadings"], prior["loadings"])
+        return (
+            of_features
+            + divergence(q["noise_precision"], prior["noise_precision"])
+            + self.scores.divergence(prior, q)
+        )
+
+    def point(self, q: Factors) -> Parameters:
+        return {name: q[name].mean for name in ("loadings", "noise_precision")} | self.scores.point(q)
+
+    def separated(self, shape: tuple[int, int]) -> Self:
+        return self

@@ -1,1 +1,1 @@
-"""Coordinate-ascent updates that are read off a recorded Pyro model."""
+"""What is done with a derived guide: its equations, linear response, and SVI."""

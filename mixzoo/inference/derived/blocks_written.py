@@ -99,47 +99,44 @@ class BlockAuthor(UpdateAuthor):
             block, tuple(each for term in block.terms for each in block.rewritten(term).products)
         )
         by_power: list[Sum] = [()] * POWERS
-        for rest, (power, indicator) in message.singles:
-            by_power[power] += (with_atom(rest, Hole(indicator.subscripts)),)
+        for rest, own in message.singles:
+            by_power[own.power] += (with_atom(rest, Hole(own.subscripts)),)
         for rest, entries in message.by_entries:
-            for (kept_power, kept), (power, taken) in (
-                zip(entries, entries[::-1], strict=True) if len(entries) > 1 else ()
-            ):
-                atoms: tuple = (
-                    kept,
-                    *[Statistic(site.name, VALUE, kept.subscripts)] * kept_power,
-                    Hole(taken.subscripts),
-                )
-                by_power[power] += where_different(
-                    rest._replace(atoms=(*rest.atoms, *atoms)), kept.subscripts[1:], taken.subscripts[1:]
+            for kept, taken in zip(entries, entries[::-1], strict=True) if len(entries) > 1 else ():
+                effects = [Statistic(site.name, VALUE, kept.effect)] * kept.power
+                whole = rest._replace(atoms=(*rest.atoms, kept.indicator, *effects, Hole(taken.subscripts)))
+                by_power[taken.power] += where_different(
+                    whole, kept.indicator.subscripts[1:], taken.indicator.subscripts[1:]
                 )
 
         level, entry = new_index(block.n_levels, ("levels", switch.name)), site_indices(site, site.shape)
         scope = self.writer.scope([level, *entry])
         levels: list[Subscript] = [1, 0] if switch.prior.__name__ == "Bernoulli" else [level]
-        lines, letters = [], []
-        for word, products in zip("Phc", (scale(-2.0, by_power[2]), by_power[1], by_power[0]), strict=True):
-            parameter = Parameter(word, products, [level, *entry], (), attrgetter(word))
-            letters.append(self._defined(word, parameter, [], len(entry) + 1)[0])
+        lines, letters, owner = [], [], list(block.owner(tuple(entry)))
+        parts = {"P": (scale(-2.0, by_power[2]), entry), "h": (by_power[1], entry), "c": (by_power[0], owner)}
+        for word, (products, indices) in parts.items():
+            parameter = Parameter(word, products, [level, *indices], (), attrgetter(word))
+            letters.append(self._defined(word, parameter, [], len(indices) + 1)[0])
             for each in levels:
-                own = parameter._replace(indices=[each, *entry])
-                shown = self.writer.subscripts([each, *(index for index in entry if index != 0)], scope)
-                lines.append(Line(subscripted(self.letters.spare(word), shown), signed(self.summands(own))))
+                at_each = parameter._replace(indices=[each, *indices])
+                shown = self.writer.subscripts([each, *(index for index in indices if index != 0)], scope)
+                lines.append(
+                    Line(subscripted(self.letters.spare(word), shown), signed(self.summands(at_each)))
+                )
         effect = subscripted(
             name(site.name), self.writer.subscripts([each for each in entry if each != 0], scope)
         )
         at_level = form(
             "#1 = #2",
             None,
-            self.writer.entry(switch.name, entry, scope),
+            self.writer.entry(switch.name, owner, scope),
             *self.writer.subscripts([level], scope),
         )
         normal = called("Normal", form("#2/#1, variance = 1/#1", r"#2/#1,\ \text{variance} = 1/#1", *letters))
-        logit = form(
-            "#3 + #2^2/(2 #1) - 1/2 log #1 + const",
-            r"#3 + {#2}^2/(2 #1) - \tfrac{1}{2}\log #1 + \text{const}",
-            *letters,
-        )
+        gain = form("#2^2/(2 #1) - 1/2 log #1", r"{#2}^2/(2 #1) - \tfrac{1}{2}\log #1", *letters[:2])
+        for index in self.writer.subscripts(list(block.place(tuple(entry))), scope):
+            gain = form("sum_#1 (#2)", r"\sum_{#1} \big(#2\big)", index, gain)
+        logit = form("#1 + #2 + const", r"#1 + #2 + \text{const}", letters[2], gain)
         notes = [
             remark(
                 self.writer.entry(site.name, [level, *entry], scope), " is ", effect, " given ", at_level, "."

@@ -16,8 +16,8 @@ from mixzoo.derivation.points.quadrature import is_normal
 from mixzoo.distributions.arguments import arguments
 from mixzoo.distributions.joint import Parameters
 from mixzoo.distributions.supports import TransformedNormal, kind_of_support
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.guides.gradients import FreeFactor
-from mixzoo.inference.derived.guide import DerivedGuide
 from mixzoo.runtime.memory import check_memory
 from mixzoo.runtime.progress import task
 

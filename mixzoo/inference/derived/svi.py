@@ -12,7 +12,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from mixzoo.derivation import discrete
-from mixzoo.inference.derived.guide import DerivedGuide
+from mixzoo.guides.derived.guide import DerivedGuide
 from mixzoo.inference.svi import FreeGuide
 from mixzoo.models.recorded.doubles import InDoubles
 from mixzoo.models.recorded.ownership import owners_by_plates

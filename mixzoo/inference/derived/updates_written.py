@@ -28,8 +28,8 @@ from mixzoo.derivation.showing.notation import (
 from mixzoo.derivation.showing.page import Line, explained, remark
 from mixzoo.derivation.showing.parameters import Parameter, conjugate_parameters, from_other_entries, logits
 from mixzoo.distributions.families.lookup import family_of
-from mixzoo.inference.derived.guide import DerivedGuide
-from mixzoo.inference.derived.steps import EXACT, THROUGH_PREDICTORS, kind_of_step
+from mixzoo.guides.derived.guide import DerivedGuide
+from mixzoo.guides.derived.steps import EXACT, THROUGH_PREDICTORS, kind_of_step
 from mixzoo.models.recorded.recording import Term
 from mixzoo.models.recorded.sites import Site
 

@@ -13,7 +13,7 @@ from mixzoo.guides.emissions.base import Emission, Totals
 from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
 from mixzoo.guides.emissions.gaussian.full import FullCovariance
 from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
-from mixzoo.guides.emissions.student import DiagonalStudent, FullStudent
+from mixzoo.guides.emissions.student import DiagonalScales, FullScales
 from mixzoo.inference.fused.arguments import array, keeps
 from mixzoo.inference.fused.pieces import Chunk, Evaluated, Piece, scalar
 from mixzoo.inference.fused.terms import (
@@ -179,7 +179,7 @@ def log_scale_normaliser(tail_df: float, shape: Tensor) -> Tensor:
     return shape.lgamma() + (half * math.log(half) - math.lgamma(half))
 
 
-class FullStudentPiece(_Correlated[FullStudent]):
+class FullStudentPiece(_Correlated[FullScales]):
     def evaluate(self, chunk: Chunk) -> Evaluated:
         emission, q = self.emission, self.q
         rows = self.condition(chunk, emission.blur(q) / -2)
@@ -193,7 +193,7 @@ class FullStudentPiece(_Correlated[FullStudent]):
         return Evaluated(scales.log_mass + rows.log_volume + self.pad(emission.log_normaliser(q)), totals)
 
 
-class DiagonalStudentPiece(_Quadratic[DiagonalStudent]):
+class DiagonalStudentPiece(_Quadratic[DiagonalScales]):
     def evaluate(self, chunk: Chunk) -> Evaluated:
         emission, q, terms, size = self.emission, self.q, square_terms(chunk), len(self.columns)
         distance = self.forms(chunk, terms, square_coefficients(emission.distance_coefficients(q), terms))

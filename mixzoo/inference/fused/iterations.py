@@ -126,7 +126,7 @@ def _iterations(guide: Guide) -> _Iterations | None:
         kinds == (PointFullGaussian, PointWeights, True),
         kinds == (Subspace, DirichletWeights, False),
     )
-    if not (is_em or is_vb) or getattr(emission, "shared", False) or emission.given_priors:
+    if not (is_em or is_vb) or getattr(emission, "shared", False) or emission.given_priors or model.modelled:
         return None
     is_small = type(rows.values) is np.ndarray and len(rows) * work_per_row(model) < 2 * WORTH_A_THREAD
     is_plain = model.row_weights is None and rows.units.knee is None and rows.units.floor is None

@@ -15,8 +15,8 @@ from mixzoo.guides.emissions.discrete import Categorical, Multinomial, Poisson
 from mixzoo.guides.emissions.factors import CommonFactors
 from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
 from mixzoo.guides.emissions.gaussian.full import FullCovariance
-from mixzoo.guides.emissions.gaussian.noise import Noise
-from mixzoo.guides.emissions.student import DiagonalStudent, FullStudent
+from mixzoo.guides.emissions.gaussian.noise import SharedByAll
+from mixzoo.guides.emissions.student import DiagonalScales, FullScales
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
 from mixzoo.guides.parts import one_local_step
 from mixzoo.inference.fused import gaussian
@@ -52,13 +52,13 @@ def _piece_type(emission: object, table: Rows, size: int) -> type[Piece]:
         return Piece
     if keeps(emission, FullCovariance, *_STEP, "weighted_totals") and size <= MOST_PRODUCTS:
         return gaussian.FullPiece
-    if keeps(emission, FullStudent, *_STUDENT_STEP) and size <= MOST_PRODUCTS:
+    if keeps(emission, FullScales, *_STUDENT_STEP) and size <= MOST_PRODUCTS:
         return gaussian.FullStudentPiece
     if keeps(emission, DiagonalCovariance, *_STEP, "statistics", "log_base"):
         return gaussian.DiagonalPiece
-    if keeps(emission, DiagonalStudent, *_STUDENT_STEP):
+    if keeps(emission, DiagonalScales, *_STUDENT_STEP):
         return gaussian.DiagonalStudentPiece
-    if keeps(emission, Noise, *_STEP, "statistics"):
+    if keeps(emission, SharedByAll, *_STEP, "statistics"):
         return gaussian.NoisePiece
     if keeps(emission, Categorical, *_WHOLE, "coefficients"):
         return CategoricalPiece

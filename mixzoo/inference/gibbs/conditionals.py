@@ -7,6 +7,7 @@ Throughout, parameters have shape (chains, 1, ...), as the model takes them.
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +23,7 @@ from mixzoo.distributions.point import Point
 from mixzoo.guides.emissions.student import Student
 from mixzoo.guides.mixture import FIRST_EMISSION, WEIGHTS, MixtureGuide
 from mixzoo.inference.gibbs.base import NoSamplerError
+from mixzoo.inference.gibbs.hierarchy import HierarchySampler
 from mixzoo.models.emissions.gaussian import FullGaussianStory
 from mixzoo.models.mixture import FeatureGroup
 
@@ -32,6 +34,7 @@ class Completed(NamedTuple):
     weight: Tensor  # (chains, rows, components): each row's component, one-hot, times the likelihood's power
     x: Tensor | None = None  # (chains, rows, features): the cells with gaps filled, if an emission needs that
     scale: Tensor | None = None  # (chains, rows): each row's scale, under a Student-t emission
+    relevant: Tensor | None = None  # (chains, rows, features): 1 or 0 for each cell, in SeSProC
 
 
 def fills_gaps(group: FeatureGroup, rows: Rows) -> bool:
@@ -52,21 +55,24 @@ class Conditionals:
         # The blocks of a sweep: a part's position, and those of its factors that are independent of each other.
         self.blocks: list[tuple[int, list[str]]] = []
         for index, fitted in enumerate(self.parts):
-            if stepped := fitted.without_closed_form:
+            if stepped := [name for name in fitted.without_closed_form if name not in guide.modelled(fitted)]:
                 raise NoSamplerError(f"the prior of {fitted.prefix + stepped[0]!r} is not conjugate")
             names = list(fitted.posterior)
             together = [names] if fitted.part.separable else [[name] for name in names]
             self.blocks += [(index, block) for block in together if block]
+        self.hierarchies = {site: HierarchySampler(each, 1) for site, each in guide.hierarchies.items()}
+        # The conditionals are those of the model in which a stand-in takes the place of each prior's model.
+        self.priors, self.plain = [guide.stand_in_priors(fitted) for fitted in self.parts], copy(self.model)
+        self.plain.prior_models, self.plain.emission_priors = {}, self.priors[FIRST_EMISSION:]
 
     @property
     def are_joint(self) -> bool:
         """Whether each part is drawn in one block, so that a draw does not depend on the previous one."""
-        return len({index for index, _ in self.blocks}) == len(self.blocks)
+        return len({index for index, _ in self.blocks}) == len(self.blocks) and not self.hierarchies
 
-    def _totals(
-        self, index: int, weight: Tensor, x: Tensor | None, scale: Tensor | None
-    ) -> tuple[Tensor, ...]:
+    def _totals(self, index: int, given: Completed) -> tuple[Tensor, ...]:
         """One chain's statistics, as the part's update takes them."""
+        weight, x, scale, relevant = given
         supervision, rows = self.guide.supervision, self.model.rows
         if index < FIRST_EMISSION:
             counts = weight.new_zeros((supervision.n_label_groups, weight.shape[1]))
@@ -76,6 +82,9 @@ class Conditionals:
         cells, observed = group.cells(rows)
         if x is not None and fills_gaps(group, rows):
             cells, observed = x[:, group.columns], torch.ones_like(observed)
+        if relevant is not None:
+            sides = (observed * (1 - relevant), observed * relevant)
+            return tuple(weight.T @ (side * cells**power) for side in sides for power in range(3))
         if isinstance(group.emission, Student):
             assert scale is not None
             posterior = self.parts[index].posterior
@@ -93,9 +102,7 @@ class Conditionals:
 
         def one_chain(data: dict[str, Tensor], others: Parameters) -> dict[str, dict[str, Tensor]]:
             q = dict(fitted.posterior) | {name: Point(value) for name, value in others.items()}
-            optimal = fitted.optimal(
-                fitted.prior, q, *self._totals(index, data["weight"], data.get("x"), data.get("scale"))
-            )
+            optimal = fitted.optimal(self.priors[index], q, *self._totals(index, Completed(**data)))
             examples.update(optimal)
             return {name: arguments(optimal[name]) for name in names}
 
@@ -126,7 +133,10 @@ class Conditionals:
         """One sweep over the parameters."""
         values = dict(values)
         for index, names in self.blocks:
-            values |= self.draw_block(index, self.factors(index, names, values, given))
+            factors, prefix = self.factors(index, names, values, given), self.parts[index].prefix
+            for name in (name for name in names if prefix + name in self.hierarchies):
+                values |= self.hierarchies[prefix + name].draw(values, factors.pop(name))
+            values |= self.draw_block(index, factors)
         return values
 
     def draw_block(self, index: int, factors: Factors) -> Parameters:
@@ -142,8 +152,8 @@ class Conditionals:
         )
 
     def log_prior(self, values: Parameters) -> Tensor:
-        """The parameters' log prior under the Pyro model, shape (chains,)."""
-        return _log_prob(poutine.trace(poutine.condition(self.model.sample_parameters, values)).get_trace())
+        """The parameters' log prior under the Pyro model with its stand-ins, shape (chains,)."""
+        return _log_prob(poutine.trace(poutine.condition(self.plain.sample_parameters, values)).get_trace())
 
 
 def _log_prob(trace: Trace) -> Tensor:

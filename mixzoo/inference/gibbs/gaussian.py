@@ -28,7 +28,7 @@ def has_gaussian_kernel(guide: MixtureGuide) -> bool:
     emission = group.emission
     gaussian = type(emission) is FullGaussian or (type(emission) is DiagonalGaussian and not emission.shared)
     plain_weights = type(weights.part) in (DirichletWeights, DirichletProcess, PitmanYor)
-    return gaussian and plain_weights and not others and guide.model.rows.complete
+    return gaussian and plain_weights and not others and not guide.hierarchies and guide.model.rows.complete
 
 
 class GaussianSampler(RowByRowSampler):

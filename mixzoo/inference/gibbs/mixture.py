@@ -65,10 +65,11 @@ class MixtureSampler(GibbsSampler[Chains]):
         choice = (
             one_hot(self._sample(model.log_joint(values))[:1], model.n_components).double().expand(3, -1, -1)
         )
-        x = self._fill_gaps(values, choice, 1.0)
-        scale = self._draw_scales(values, choice, 1.0)
         given = Completed(
-            choice, *(None if each is None else each[:1].expand_as(each) for each in (x, scale))
+            *(
+                None if each is None else each[:1].expand_as(each)
+                for each in self._completed(values, choice, 1.0)
+            )
         )
         for index, names in conditionals.blocks:
             name = conditionals.parts[index].prefix + names[0]
@@ -87,6 +88,7 @@ class MixtureSampler(GibbsSampler[Chains]):
         cells = n_chains * len(self.model.rows) * work_per_row(self.model)
         return (
             1.5e-3 * len(self.conditionals.blocks)
+            + sum(each.sweep_seconds(n_chains) for each in self.conditionals.hierarchies.values())
             + 1e-4 * len(self.linked)
             + cells * (1e-7 if self.with_gaps else 1e-8)
         )
@@ -211,6 +213,12 @@ class MixtureSampler(GibbsSampler[Chains]):
                 return Gamma((power or 1) * shape[:, 0], (power or 1) * (choice * rate).sum(-1)).sample()
         return None
 
+    def _completed(self, values: Parameters, choice: Tensor, power: float) -> Completed:
+        """The components with draws of the rows' other latent values."""
+        return Completed(
+            power * choice, self._fill_gaps(values, choice, power), self._draw_scales(values, choice, power)
+        )
+
     def _sweep(self, states: Chains, logits: Tensor, power: float) -> None:
         size = self.model.n_components
         component = states.component.where(self.is_linked, self._sample(logits))
@@ -219,11 +227,7 @@ class MixtureSampler(GibbsSampler[Chains]):
             clashes = one_hot(component[:, partners], size).sum(1)
             component[:, row] = self._sample(logits[:, row] - power * self.link_cost * clashes.double())
         choice = one_hot(component, size).double()
-        given = Completed(
-            power * choice,
-            self._fill_gaps(states.values, choice, power),
-            self._draw_scales(states.values, choice, power),
-        )
+        given = self._completed(states.values, choice, power)
 
         states.component, states.sweeps = component, states.sweeps + 1
         can_move = self.conditionals.are_joint and size > 1 and len(self.model.rows) > 1
@@ -244,7 +248,7 @@ class MixtureSampler(GibbsSampler[Chains]):
             proposal, log_ratio = propose_exchange(states.component, size)
         # The present assignments and the proposed ones go through the updates together.
         both = torch.cat([states.component, proposal])
-        twice = (None if each is None else torch.cat([each, each]) for each in (given.x, given.scale))
+        twice = (None if each is None else torch.cat([each, each]) for each in given[1:])
         given = Completed(power * one_hot(both, size).double(), *twice)
         values, log_marginal = _repeat(states.values, 2), power * self._log_links(both)
         for index, names in self.conditionals.blocks:

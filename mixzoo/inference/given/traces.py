@@ -16,7 +16,7 @@ from mixzoo.distributions.arguments import arguments, map_parameters
 from mixzoo.distributions.doubles import as_double
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.supports import TransformedNormal, kind_of_support
-from mixzoo.inference.derived.hand import as_factor
+from mixzoo.guides.derived.hand import as_factor
 from mixzoo.models.recorded.sites import Site, unwrap
 from mixzoo.models.recorded.tape import quoted
 

@@ -74,6 +74,11 @@ class InDoubles(TorchFunctionMode):
             func = Tensor.double
         elif func is Tensor.clamp and _are_numbers(kwargs) and kwargs == _CLAMPED_PROBABILITIES:
             kwargs["min"] = LEAST_PROBABILITY
+        elif func is torch.where and not any(isinstance(each, Tensor) for each in args[1:]):
+            # Between two plain numbers it would choose in float32.
+            args = [
+                torch.tensor(each, dtype=torch.float64) if isinstance(each, float) else each for each in args
+            ]
         result = self.call(func, args, kwargs)
         if isinstance(result, Tensor) and result.dtype in _SHORT:
             if func in (torch.tensor, torch.as_tensor):

@@ -126,7 +126,7 @@ class RecordedModel(Model):
                 return f"{term.name!r} depends on both {quoted(discrete)}, so they cannot be summed out"
         return None
 
-    def _summed_out(self, name: str, draws: Parameters) -> Tensor:
+    def summed_out(self, name: str, draws: Parameters) -> Tensor:
         """The terms of each entry of a discrete site, summed over its levels, shape (draws, entries)."""
         latent, observed = level_totals(self.recording, self.recording.sites[name], self.owners(name), draws)
         return (latent + observed).logsumexp(0)
@@ -138,7 +138,7 @@ class RecordedModel(Model):
         draws, terms = self.as_draws(values), self.recording.terms.values()
         density = self.total([term for term in terms if set(self.discrete).isdisjoint(term.parents)], draws)
         for name in self.discrete:
-            density = density + self._summed_out(name, draws).sum(1)
+            density = density + self.summed_out(name, draws).sum(1)
         self._add_density(values, density)
 
     @property
@@ -182,7 +182,7 @@ class RecordedModel(Model):
                 and self.recording.sites[hidden[0]].batch_shape == batch_shape
                 and self.recording.sites[hidden[0]].plates == term.plates
             ):
-                values = self._summed_out(hidden[0], draws)
+                values = self.summed_out(hidden[0], draws)
             else:
                 continue
             values = values.reshape(len(values), *batch_shape, -1).sum(-1)

@@ -291,18 +291,18 @@ class Recording:
         run = Repeat(self.function, self.sites, lambda site, prior: values[site.name], InDoubles())
         return {name: run.nodes[name]["fn"] for name in self.sites}
 
-    def prior_draws(self, n_draws: int) -> Parameters:
-        """Exact draws of the latent sites from the Pyro model, shape (draws, ...)."""
+    def prior_draws(self, n_draws: int, given: Parameters | None = None) -> Parameters:
+        """Exact draws of the latent sites from the Pyro model, shape (draws, ...), after any ``given`` ones."""
         with InDoubles():
             roots = {
                 name: draw_quietly(prior, (n_draws,))
                 for name, prior in self.priors_at(self.example).items()
                 if set(self.terms[name].parents) <= {name}
-            }
+            } | (given or {})
 
-        def complete(given: Parameters) -> Parameters:
+        def complete(known: Parameters) -> Parameters:
             def choose(site: Site, prior: Any) -> Tensor:
-                return given[site.name] if site.name in given else draw_quietly(prior)
+                return known[site.name] if site.name in known else draw_quietly(prior)
 
             return Repeat(self.function, self.sites, choose, InDoubles()).values
 

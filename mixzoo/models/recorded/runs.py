@@ -17,6 +17,7 @@ from mixzoo.models.recorded.doubles import InDoubles
 from mixzoo.models.recorded.frames import named_tensors
 from mixzoo.models.recorded.sites import Site, latent_site, loop_of, tensors_of
 from mixzoo.models.recorded.tape import Tape, UnsupportedModelError, quoted
+from mixzoo.runtime.isolation import outside_plates
 from mixzoo.runtime.memory import check_memory
 
 # What a fit holds at once: the old, the new and the best start's, each with its logits.
@@ -42,7 +43,7 @@ class Run(Messenger):
         self.named: dict[int, tuple[str, Tensor]] = {}
         self._frame = inspect.currentframe()
         try:
-            with poutine.block(), self, mode:
+            with poutine.block(), outside_plates(), self, mode:
                 function()
         finally:
             self._frame = None

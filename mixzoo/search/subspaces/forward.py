@@ -17,8 +17,7 @@ from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.guides.sesproc import PointSubspace
 from mixzoo.guides.weights import PointWeights
 from mixzoo.inference.ascent import Fit, ascend
-from mixzoo.inference.mixture import MixtureFamily, family_of
-from mixzoo.inference.sweep import sweep
+from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.models.mixture import FeatureGroup
 from mixzoo.runtime.progress import task
 from mixzoo.search.constants import (
@@ -33,7 +32,7 @@ from mixzoo.search.constants import (
     SHARED_ITERATIONS,
     TRIAL_ITERATIONS,
 )
-from mixzoo.search.mixture import mixture_result
+from mixzoo.search.mixture import final_ascent, mixture_result
 from mixzoo.search.result import Outcome, TrainingData
 from mixzoo.search.runner import Runner
 from mixzoo.search.starts import subsample
@@ -160,8 +159,13 @@ def _rows_in_direction(x: Tensor, lengths: Tensor, members: Tensor, n_rows: int)
     return members
 
 
-def fit_subspaces(family: MixtureFamily, data: TrainingData, runner: Runner, criterion: str) -> Outcome:
-    """Search on a sample, and fit the winner to all rows. ``criterion`` is "bic", "aic" or "bound"."""
+def fit_subspaces(
+    family: MixtureFamily, data: TrainingData, runner: Runner, criterion: str, priors: Any = None
+) -> Outcome:
+    """Search on a sample, and fit the winner to all rows under ``priors``.
+
+    ``criterion`` is "bic", "aic" or "bound".
+    """
     rows = data.rows
     runner = replace(runner, tol=runner.tol * rows.n_features)  # The user's is for each cell.
     sample = subsample(rows, runner.rng(0))
@@ -171,12 +175,7 @@ def fit_subspaces(family: MixtureFamily, data: TrainingData, runner: Runner, cri
         runs = list(runner.restarts(lambda restart: search.run(runner.rng(restart))))
         scores = [max(step.score for step in path if step.accepted) for _, path in runs]
         winner, path = runs[int(np.round(scores, 6).argmax())]
-
-        def start() -> Fit[MixtureGuide]:
-            guide = family_of(winner).guide(rows, factors=winner.factors)
-            return Fit(guide, sweep(guide))
-
-        fit = runner.ascend(start(), "final")
+        fit, start = final_ascent(winner, rows, None, priors, runner)
     result = mixture_result(fit, data, runner, scores, np.arange(winner.model.n_components))
     reports = {"search_path": pd.DataFrame(path).set_index("n_components")}
     return Outcome(replace(result, reports=reports), fit, start, runner.watched)

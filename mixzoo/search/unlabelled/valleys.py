@@ -17,7 +17,7 @@ from mixzoo.guides.emissions.base import Shapes
 from mixzoo.guides.emissions.discrete import Categorical
 from mixzoo.guides.emissions.factors import CommonFactors
 from mixzoo.guides.emissions.gaussian.full import quadratic
-from mixzoo.guides.emissions.gaussian.noise import Noise
+from mixzoo.guides.emissions.gaussian.noise import SharedByAll
 from mixzoo.guides.emissions.gaussian.round import RoundStudent
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.sweep import logits
@@ -52,7 +52,7 @@ def join_components(guide: MixtureGuide, sizes: Tensor, sample: Rows) -> np.ndar
             # The Bhattacharyya coefficient. For two Gaussians it is the height halfway, relative to their peaks.
             roots = q["probabilities"].mean.sqrt()
             likeness += torch.einsum("kgl,jgl->kjg", roots, roots).log().sum(-1)
-        elif not isinstance(group.emission, Noise):
+        elif not isinstance(group.emission, SharedByAll):
             return leader
 
     pairs, heights = _ridges(Shapes(shapes.means[held], shapes.covariances[held]), sizes[held])

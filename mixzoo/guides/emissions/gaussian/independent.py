@@ -4,14 +4,22 @@ The factors keep their conjugate families, so the expected likelihood stays in c
 fused. A prior that is not conjugate enters through one-dimensional quadrature, and its factor takes gradient steps.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
-from pyro.distributions import Gamma, MultivariateNormal, Normal, TorchDistribution, Wishart
+from pyro.distributions import (
+    Gamma,
+    LKJCholesky,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    TorchDistribution,
+    Wishart,
+)
 from torch import Tensor
 
-from mixzoo.distributions.doubles import normal, precision_from_scale
+from mixzoo.distributions.doubles import normal, precision_from_scale, tensor
 from mixzoo.distributions.expectations import LOG_2PI, divergence, expected_log
 from mixzoo.distributions.joint import Factors
 from mixzoo.distributions.point import Point
@@ -23,6 +31,8 @@ from mixzoo.guides.emissions.gaussian.full import FullCovariance, trace, wishart
 from mixzoo.guides.emissions.gaussian.updates import mean_given_precision, precision_given_mean
 from mixzoo.guides.parts import computed_once
 from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS
+from mixzoo.models.hierarchy.targets import Target, plain_targets
+from mixzoo.models.priors import check_dimension
 
 
 @dataclass
@@ -51,6 +61,9 @@ class IndependentDiagonalGaussian(DiagonalCovariance):
     def start(self, prior: Factors) -> Factors:
         return self.conjugate_priors(prior["mean"].batch_shape)
 
+    def targets(self, shape: tuple[int, int]) -> dict[str, Target]:
+        return plain_targets(self.conjugate_priors(shape))
+
     @computed_once
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
         precision = q["precision"].mean
@@ -68,6 +81,35 @@ class IndependentDiagonalGaussian(DiagonalCovariance):
                 prior["precision"], self.pool(count), self.pool(scatter)
             )
         return optimal
+
+
+def covariance_of(factor: TorchDistribution) -> Tensor:
+    """Of each vector along the last dimension."""
+    return (
+        factor.covariance_matrix if isinstance(factor, MultivariateNormal) else factor.variance.diag_embed()
+    )
+
+
+def vector_divergence(factor: TorchDistribution, prior: TorchDistribution) -> Tensor:
+    """`divergence` from a prior that treats the entries apart. Only the entropy sees any correlation between them."""
+    if factor is prior or not factor.event_shape:
+        return divergence(factor, prior)
+    marginals = Normal(factor.mean, factor.stddev, validate_args=False)
+    return divergence(marginals, prior) + marginals.entropy().sum() - factor.entropy().sum()
+
+
+def completed(given: Factors, size: int) -> Factors:
+    """The priors of so many correlated features, with a default for "scale" or "correlation" if only one is given."""
+    for name in given.keys() & {"precision", "correlation"}:
+        check_dimension(name, given[name], size)
+    if not given.keys() & {"scale", "correlation"}:
+        return given
+    if size < 2:
+        raise ValueError("One feature has no correlations. Use covariance_type='diag'.")
+    return {
+        "scale": LogNormal(tensor(-0.5), tensor(1.0)),
+        "correlation": LKJCholesky(size, tensor(1.0)),
+    } | given
 
 
 @dataclass
@@ -98,15 +140,14 @@ class IndependentFullGaussian(FullCovariance):
     def start(self, prior: Factors) -> Factors:
         return self.conjugate_priors(prior["mean"].batch_shape)
 
-    @staticmethod
-    def _mean_covariance(q: Factors) -> Tensor:
-        mean = q["mean"]
-        return mean.variance.diag_embed() if isinstance(mean, Normal | Point) else mean.covariance_matrix
+    def targets(self, shape: tuple[int, int]) -> dict[str, Target]:
+        targets = plain_targets(self.conjugate_priors(shape))
+        return targets | {"mean": replace(targets["mean"], is_correlated=True)}
 
     @computed_once
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
         wishart = q["precision_root"]
-        extra_variance = (wishart.precision * self._mean_covariance(q)).sum((-1, -2)) + self.floor * trace(
+        extra_variance = (wishart.precision * covariance_of(q["mean"])).sum((-1, -2)) + self.floor * trace(
             wishart.precision
         )
         return (
@@ -127,7 +168,7 @@ class IndependentFullGaussian(FullCovariance):
             )
         if isinstance(wishart := prior["precision_root"], WishartRoot):
             extra_variance = count[:, None, None] * (
-                self._mean_covariance(q) + self.floor * torch.eye(wishart.size, dtype=count.dtype)
+                covariance_of(q["mean"]) + self.floor * torch.eye(wishart.size, dtype=count.dtype)
             )
             scatter = (
                 wishart.scatter
@@ -139,9 +180,7 @@ class IndependentFullGaussian(FullCovariance):
         return optimal
 
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
-        marginals = Normal(q["mean"].mean, q["mean"].stddev, validate_args=False)
-        # The prior treats the features apart, so only the entropy sees their correlation.
-        means = divergence(marginals, prior["mean"]) + marginals.entropy().sum() - q["mean"].entropy().sum()
+        means = vector_divergence(q["mean"], prior["mean"])
         after, before = q["precision_root"], prior["precision_root"]
         if isinstance(before, WishartRoot):
             return means + wishart_divergence(after, before)

@@ -18,6 +18,7 @@ from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS
 class DiagonalGaussian(DiagonalCovariance):
     saved_as = "diagonal_gaussian"
     saved_fields = GAUSSIAN_FIELDS
+    separable = True
     accepted_priors: ClassVar = {
         "mean": constraints.real,
         "precision": constraints.positive,
@@ -26,6 +27,9 @@ class DiagonalGaussian(DiagonalCovariance):
 
     def under_priors(self, given: Factors, shape: tuple[int, int]) -> IndependentDiagonalGaussian:
         return IndependentDiagonalGaussian(**self.to_saved(), given=given)
+
+    def separated(self, shape: tuple[int, int]) -> IndependentDiagonalGaussian:
+        return self.under_priors({}, shape)
 
     @computed_once
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,24 +3,23 @@
 from typing import ClassVar
 
 import torch
-from pyro.distributions import LKJCholesky, LogNormal, Wishart, constraints
+from pyro.distributions import LKJCholesky, Wishart, constraints
 from torch import Tensor
 
-from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.expectations import LOG_2PI
 from mixzoo.distributions.joint import Factors
 from mixzoo.distributions.normal import NormalWishart
 from mixzoo.guides.emissions.gaussian.full import FullCovariance, outer, quadratic, trace, wishart_divergence
-from mixzoo.guides.emissions.gaussian.independent import IndependentFullGaussian
+from mixzoo.guides.emissions.gaussian.independent import IndependentFullGaussian, completed
 from mixzoo.guides.emissions.gaussian.normal_gamma import log_student_t
 from mixzoo.guides.parts import computed_once
 from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS
-from mixzoo.models.priors import check_dimension
 
 
 class FullGaussian(FullCovariance):
     saved_as = "full_gaussian"
     saved_fields = GAUSSIAN_FIELDS
+    separable = True
     accepted_priors: ClassVar = {
         "mean": constraints.real,
         "precision": Wishart,
@@ -29,18 +28,10 @@ class FullGaussian(FullCovariance):
     }
 
     def under_priors(self, given: Factors, shape: tuple[int, int]) -> IndependentFullGaussian:
-        size = shape[1]
-        for name in given.keys() & {"precision", "correlation"}:
-            check_dimension(name, given[name], size)
-        if given.keys() & {"scale", "correlation"}:
-            if size < 2:
-                raise ValueError("One feature has no correlations. Use covariance_type='diag'.")
-            defaults = {
-                "scale": LogNormal(tensor(-0.5), tensor(1.0)),
-                "correlation": LKJCholesky(size, tensor(1.0)),
-            }
-            given = defaults | given
-        return IndependentFullGaussian(**self.to_saved(), given=given)
+        return IndependentFullGaussian(**self.to_saved(), given=completed(given, shape[1]))
+
+    def separated(self, shape: tuple[int, int]) -> IndependentFullGaussian:
+        return self.under_priors({}, shape)
 
     @computed_once
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:

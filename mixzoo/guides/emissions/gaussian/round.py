@@ -43,6 +43,7 @@ class RoundGaussian(FullGaussian):
 class RoundStudent(FullStudent):
     saved_as = "round_student"
     saved_fields = STUDENT_FIELDS
+    accepted_priors = FullStudent.accepted_priors
     # Scores come from clipped cells, so their first scales are not far off.
     settling_rounds = 0
 

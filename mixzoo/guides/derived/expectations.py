@@ -63,6 +63,8 @@ class Expectations(Guide[RecordedModel, Statistics]):
         self.blocks = blocks_of(model)
         # The sites whose factors stay as they are, and cost the bound nothing: the global ones, for new rows.
         self.held: frozenset[str] = frozenset()
+        # The terms that the updates see and the bound leaves out: a message from rows that another guide scores.
+        self.uncounted: frozenset[str] = frozenset()
         self._plans: dict[tuple, tuple[Plan, Algebra]] = {}
         self._plan: Plan | None = None
         self._far: frozenset[str] = frozenset()
@@ -335,8 +337,10 @@ class Expectations(Guide[RecordedModel, Statistics]):
             self.plan.expanded,
             self.moments(self.factors),
         )
-        if self.held:
-            counted = {name for name, term in self.recording.terms.items() if term.site not in self.held}
+        if self.held or self.uncounted:
+            counted = {
+                name for name, term in self.recording.terms.items() if term.site not in self.held
+            } - self.uncounted
             terms = [term for term in terms if term.name in counted]
             expanded = tuple(term for term in expanded if term.name in counted)
         expected = self.algebra.total(expanded, moments) + expected_sum(terms, self.rules_of(terms))

@@ -9,7 +9,7 @@ from mixzoo.derivation.coupling import softmax
 from mixzoo.derivation.points.pairs import Pairs
 from mixzoo.derivation.points.rules import DRAWS, Rule, expected_entries
 from mixzoo.distributions.chains import LEAST_LOGIT
-from mixzoo.inference.derived.expectations import Expectations
+from mixzoo.guides.derived.expectations import Expectations
 from mixzoo.models.recorded.sites import Site
 
 

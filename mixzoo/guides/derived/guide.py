@@ -15,12 +15,12 @@ from mixzoo.derivation.points.conditionals import expected_factor
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.supports import kind_of_support
 from mixzoo.guides.base import Local
-from mixzoo.inference.derived.assignments import updated_assignments
-from mixzoo.inference.derived.expectations import Expectations, Instead
-from mixzoo.inference.derived.hand import HandBound, HandUpdate, as_factor, call_with_factors
-from mixzoo.inference.derived.sampling import sample_own_sites, sample_sites
-from mixzoo.inference.derived.steps import best_value, improved_factor
-from mixzoo.inference.derived.views import FactorView
+from mixzoo.guides.derived.assignments import updated_assignments
+from mixzoo.guides.derived.expectations import Expectations, Instead
+from mixzoo.guides.derived.hand import HandBound, HandUpdate, as_factor, call_with_factors
+from mixzoo.guides.derived.sampling import sample_own_sites, sample_sites
+from mixzoo.guides.derived.steps import best_value, improved_factor
+from mixzoo.guides.derived.views import FactorView
 from mixzoo.models.recorded.doubles import InDoubles
 from mixzoo.models.recorded.model import RecordedModel
 from mixzoo.models.recorded.sites import Site
@@ -73,9 +73,9 @@ class DerivedGuide(Expectations):
         return FactorView(self.recording.sites, self.blocks, self.factors, self.constants)
 
     def updates(self) -> dict[str, Callable[[Statistics], None]]:
-        return {name: partial(self._update, name) for name in self.order}
+        return {name: partial(self.update, name) for name in self.order}
 
-    def _update(self, name: str, stats: Statistics) -> None:
+    def update(self, name: str, stats: Statistics | None = None) -> None:
         is_by_hand = name in self.hand_updates
         factors = self.hand_factors(name) if is_by_hand else self.derived_factors(name)
         if is_by_hand and type(factors[name]) is not type(self.factors[name]):

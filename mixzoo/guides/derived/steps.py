@@ -18,8 +18,8 @@ from mixzoo.distributions.doubles import unbroadcast
 from mixzoo.distributions.families.lookup import candidate_families, family_of
 from mixzoo.distributions.point import Point
 from mixzoo.distributions.supports import TransformedNormal
+from mixzoo.guides.derived.expectations import Expectations, Instead
 from mixzoo.guides.gradients import maximise_over_factor
-from mixzoo.inference.derived.expectations import Expectations, Instead
 from mixzoo.models.recorded.recording import Term
 
 EXACT, THROUGH_PREDICTORS, EACH_ENTRY, QUASI_NEWTON = (

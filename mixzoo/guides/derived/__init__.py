@@ -1,0 +1,1 @@
+"""Coordinate-ascent updates that are read off a recorded Pyro model."""
