@@ -21,11 +21,24 @@ def isolated(seed: int) -> Iterator[None]:
     with (
         _PYRO,
         torch.random.fork_rng(devices=[]),
-        pyro.get_param_store().scope(),
+        _private_params(),
         pyro.validation_enabled(False),
     ):
         torch.default_generator.manual_seed(seed)
         yield
+
+
+@contextmanager
+def _private_params() -> Iterator[None]:
+    store = pyro.get_param_store()
+    # Pyro's own scope strips the caller's parameters of an attribute that a running step of SVI still needs.
+    attributes = [(value, dict(vars(value))) for _, value in store.named_parameters()]
+    try:
+        with store.scope():
+            yield
+    finally:
+        for value, own in attributes:
+            vars(value).update(own)
 
 
 @contextmanager

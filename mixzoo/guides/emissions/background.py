@@ -97,7 +97,9 @@ class WithBackground(BackgroundStory, Emission):
         return sums[0] @ expected_log(q["stray_share"]) + self.ordinary.expected_total(q, sums[1:])
 
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
-        return divergence(q["stray_share"], prior["stray_share"]) + self.ordinary.divergence(prior, without_share(q))
+        return divergence(q["stray_share"], prior["stray_share"]) + self.ordinary.divergence(
+            prior, without_share(q)
+        )
 
     def draw_cells(self, q: Factors, x: Tensor, observed: Tensor, choice: Tensor, prefix: str) -> None:
         logits = (choice[..., None] * self.log_joint(q, x, observed).log_softmax(-1)).sum(-2)

@@ -26,6 +26,7 @@ from mixzoo.inference.gibbs.base import NoSamplerError
 from mixzoo.inference.gibbs.hierarchy import HierarchySampler
 from mixzoo.models.emissions.gaussian import FullGaussianStory
 from mixzoo.models.mixture import FeatureGroup
+from mixzoo.models.sesproc import SubspaceStory
 
 
 class Completed(NamedTuple):
@@ -141,15 +142,18 @@ class Conditionals:
 
     def draw_block(self, index: int, factors: Factors) -> Parameters:
         prefix = self.parts[index].prefix
-        return {prefix + name: value for name, value in sample_factors(factors, prefix).items()}
+        return {prefix + name: value for name, value in self._sample(index, factors).items()}
+
+    def _sample(self, index: int, factors: Factors) -> Parameters:
+        """SeSProC names the sites of its two sides itself."""
+        fitted = self.parts[index]
+        return (fitted.part.sample if isinstance(fitted.part, SubspaceStory) else sample_factors)(
+            factors, fitted.prefix
+        )
 
     def log_block(self, index: int, factors: Factors, values: Parameters) -> Tensor:
         """The log density of the values under a block's conditionals, shape (chains,)."""
-        return _log_prob(
-            poutine.trace(poutine.condition(sample_factors, values)).get_trace(
-                factors, self.parts[index].prefix
-            )
-        )
+        return _log_prob(poutine.trace(poutine.condition(self._sample, values)).get_trace(index, factors))
 
     def log_prior(self, values: Parameters) -> Tensor:
         """The parameters' log prior under the Pyro model with its stand-ins, shape (chains,)."""

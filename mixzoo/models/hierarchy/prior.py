@@ -145,7 +145,9 @@ class PriorModel:
             parents = self._parents([name], values)
             # torch's distributions of matrices have no bijection for NUTS to use.
             if site.support.event_dim < 2 and all(value.shape == shape for value, shape in parents.values()):
-                prior = self.recording.priors_at(self.recording.example | {each: values[each] for each in parents})[name].to_event()
+                prior = self.recording.priors_at(
+                    self.recording.example | {each: values[each] for each in parents}
+                )[name].to_event()
             else:
                 layout = Layout(site.shape, site.support)
                 prior = GivenParents(
