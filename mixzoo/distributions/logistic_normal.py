@@ -1,13 +1,18 @@
 """Dirichlet factors under a logistic normal, which is normal in the logits of torch's `StickBreakingTransform`."""
 
+from typing import Any, ClassVar
+
 import torch
-from pyro.distributions import Dirichlet, MultivariateNormal, Normal
+from pyro.distributions import Dirichlet, MultivariateNormal, Normal, TorchDistribution, constraints
 from torch import Tensor
+from torch.distributions import StickBreakingTransform
+from torch.nn.functional import logsigmoid, pad
 
 from mixzoo.distributions.expectations import expected_log
+from mixzoo.distributions.simplex import LEAST_LOG
 
-# Steps end once none gains this many nats. A step that would lose is halved, for its own row alone.
-LEAST_GAIN, MOST_STEPS = 1e-10, 200
+# Steps end once none gains this many nats. A step that would lose is shortened, for its own row alone.
+LEAST_GAIN, MOST_STEPS = 1e-9, 100
 
 
 def _offsets(size: int) -> Tensor:
@@ -22,10 +27,43 @@ def stick_logits(concentration: Tensor) -> Normal:
     return Normal(mean, (own.polygamma(1) + rest.polygamma(1)).sqrt(), validate_args=False)
 
 
-def log_density(prior: MultivariateNormal, log_shares: Tensor) -> Tensor:
-    """Of shares that are given by their logs, so that none is lost to rounding."""
-    logits = log_shares[..., :-1] - log_shares.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:]
-    return prior.log_prob(logits + _offsets(log_shares.shape[-1])) - log_shares.sum(-1)
+class StickBroken(TorchDistribution):
+    """The same distribution as torch's, which loses a share below 1e-16 to rounding. ``logits`` is over vectors."""
+
+    arg_constraints: ClassVar = {}
+    support = constraints.simplex
+
+    def __init__(self, logits: TorchDistribution) -> None:
+        self.logits = logits
+        super().__init__(logits.batch_shape, torch.Size([logits.event_shape[-1] + 1]), validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "StickBroken":
+        return StickBroken(self.logits.expand(batch_shape))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        logits = self.logits.sample(sample_shape) - _offsets(self.event_shape[-1])
+        return (
+            (pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(-1), (1, 0)))
+            .clamp(min=LEAST_LOG)
+            .exp()
+        )
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.log_prob_of_logs(value.log())
+
+    def log_prob_of_logs(self, log_shares: Tensor) -> Tensor:
+        logits = log_shares[..., :-1] - log_shares.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:]
+        return self.logits.log_prob(logits + _offsets(log_shares.shape[-1])) - log_shares.sum(-1)
+
+
+def logits_of(prior: Any) -> TorchDistribution | None:
+    """What a distribution breaks a stick with, if that is how it makes its shares."""
+    transforms = getattr(prior, "transforms", [])
+    return (
+        prior.base_dist
+        if len(transforms) == 1 and isinstance(transforms[0], StickBreakingTransform)
+        else None
+    )
 
 
 def _expected_quadratic(prior: MultivariateNormal, concentration: Tensor) -> Tensor:
@@ -44,24 +82,25 @@ def expected_gain(prior: MultivariateNormal, counts: Tensor, concentration: Tens
     )
 
 
-def best_dirichlet(prior: MultivariateNormal, counts: Tensor) -> Tensor:
-    """The concentrations with the highest `expected_gain`, by natural-gradient steps (Knowles and Minka 2011)."""
-    concentration, lengths = counts + 1, torch.ones_like(counts[..., :1])
-    value = expected_gain(prior, counts, concentration)
+def best_dirichlet(prior: MultivariateNormal, counts: Tensor, start: Tensor) -> Tensor:
+    """The concentrations with the highest `expected_gain`, by Newton's method on their logs."""
+    logs, lengths = start.log(), torch.ones_like(counts[:, :1])
     for _ in range(MOST_STEPS):
         with torch.enable_grad():
-            at = concentration.clone().requires_grad_()
-            (slope,) = torch.autograd.grad(_expected_quadratic(prior, at).sum(), at)
-        fisher = concentration.polygamma(1).diag_embed() - concentration.sum(-1).polygamma(1)[..., None, None]
-        step = counts + torch.linalg.solve(fisher, slope) - concentration
-        if not (lengths[..., 0] * torch.einsum("...i,...ij,...j", step, fisher, step) > LEAST_GAIN).any():
+            at = logs.clone().requires_grad_()
+            value = expected_gain(prior, counts, at.exp())
+            (slope,) = torch.autograd.grad(value.sum(), at, create_graph=True)
+            hessian = torch.stack(
+                [torch.autograd.grad(each, at, retain_graph=True)[0] for each in slope.sum(0)], 1
+            )
+        # Along a direction in which the gain curves upwards, the step still goes uphill.
+        curvatures, axes = torch.linalg.eigh(hessian)
+        step = (axes @ (axes.mT @ slope.detach()[..., None] / curvatures.abs().clamp(min=1e-9)[..., None]))[
+            ..., 0
+        ]
+        step = lengths * step / step.abs().amax(1, keepdim=True).clamp(min=1.0)
+        if not ((step * slope).sum(1) > LEAST_GAIN).any():
             break
-        tried = concentration * (lengths * step / concentration).clamp(-2, 2).exp()
-        reached = expected_gain(prior, counts, tried)
-        is_better = reached > value
-        concentration, value = (
-            tried.where(is_better[..., None], concentration),
-            reached.where(is_better, value),
-        )
-        lengths = (1.5 * lengths).clamp(max=1.0).where(is_better[..., None], lengths / 3)
-    return concentration
+        is_better = (expected_gain(prior, counts, (logs + step).exp()) > value)[:, None]
+        logs, lengths = (logs + step).where(is_better, logs), (lengths / 4).where(~is_better, 1.0)
+    return logs.exp()

@@ -11,13 +11,12 @@ from typing import Any, cast
 import torch
 from pyro.distributions import Dirichlet, MultivariateNormal, Normal, TorchDistribution
 from torch import Tensor
-from torch.distributions import Independent, StickBreakingTransform
 
 from mixzoo.distributions.arguments import map_parameters
 from mixzoo.distributions.doubles import normal
 from mixzoo.distributions.expectations import expected_log
 from mixzoo.distributions.joint import Factors
-from mixzoo.distributions.logistic_normal import best_dirichlet, expected_gain, stick_logits
+from mixzoo.distributions.logistic_normal import best_dirichlet, expected_gain, logits_of, stick_logits
 from mixzoo.guides.base import Local, Term
 from mixzoo.guides.emissions.gaussian.independent import covariance_of
 from mixzoo.guides.gradients import GRADIENT_STEPS
@@ -39,13 +38,12 @@ class _Blends(Hierarchy):
 def _of_logits(given: Any, shape: tuple[int, ...]) -> TorchDistribution:
     """The normal distribution within a logistic normal."""
     prior = given if isinstance(given, torch.distributions.Distribution) else given((shape[0] + 1,))
-    transforms = getattr(prior, "transforms", [])
-    if len(transforms) != 1 or not isinstance(transforms[0], StickBreakingTransform):
+    if (logits := logits_of(prior)) is None:
         raise ValueError(
             "priors['proportions'] must return a Dirichlet, a LogisticNormal, or a MultivariateNormal under a "
             f"StickBreakingTransform; got {prior!r}. Under any other, a saved model could not infer new blends."
         )
-    return prior.base_dist.base_dist if isinstance(prior.base_dist, Independent) else prior.base_dist
+    return logits
 
 
 class ModelledBlendsLPD(VariationalLPD):
@@ -96,7 +94,8 @@ class ModelledBlendsLPD(VariationalLPD):
         prior = self.expected_prior()
         if isinstance(prior, Dirichlet):
             return prior.concentration + counts
-        return best_dirichlet(cast(MultivariateNormal, prior), counts)
+        present = self.factors["proportions"].concentration
+        return best_dirichlet(cast(MultivariateNormal, prior), counts, present[: len(counts)])
 
     def _counts(self, stats: LPDStatistics) -> Tensor:
         return self.model.block_totals(stats.row_counts[:, 0])

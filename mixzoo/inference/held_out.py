@@ -8,7 +8,7 @@ import torch
 from pyro.distributions import MultivariateNormal
 from scipy.special import gammaln, log_ndtr, logsumexp
 
-from mixzoo.distributions import logistic_normal
+from mixzoo.distributions.logistic_normal import StickBroken
 
 # The fitted q(theta) is narrower than the posterior, so the proposal mixes it with wider versions of
 # itself. Temperature 0 is the prior, which keeps every weight bounded.
@@ -63,7 +63,7 @@ def _row_log_density(
     proposal_over_prior = log_theta @ (mixture - alpha).T - _log_beta(mixture) + _log_beta(alpha)
     log_weights = log_likelihood - np.logaddexp.reduce(proposal_over_prior, 1) + np.log(len(mixture))
     if processes.logits is not None:
-        log_weights += logistic_normal.log_density(processes.logits, torch.from_numpy(log_theta)).numpy()
+        log_weights += StickBroken(processes.logits).log_prob_of_logs(torch.from_numpy(log_theta)).numpy()
         log_weights -= log_theta @ (alpha - 1) - _log_beta(alpha)
 
     estimate = logsumexp(log_weights) - np.log(len(log_weights))

@@ -38,6 +38,13 @@ class ZooModel(Model):
         """Other labellings are counted only under priors that are known to treat the components alike."""
         return 0 if all(prior.is_exchangeable for prior in self.prior_models.values()) else self.n_components
 
+    def judged(self, variables: dict[str, Variable]) -> list[str]:
+        """Not by the priors' discrete sites, whose probabilities have no spread to compare near 0 or 1."""
+        discrete = {
+            prior.prefix + name for prior in self.prior_models.values() for name in prior.recorded.discrete
+        }
+        return [name for name in super().judged(variables) if name not in discrete]
+
     def hyper_variables(self, parameters: Parameters, taken: Iterable[str]) -> dict[str, Variable]:
         found = (prior.variables(parameters, taken) for prior in self.prior_models.values())
         return {name: variable for variables in found for name, variable in variables.items()}

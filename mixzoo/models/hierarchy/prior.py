@@ -14,6 +14,7 @@ from torch.distributions import Distribution, Independent
 
 from mixzoo.distributions.arguments import arguments
 from mixzoo.distributions.joint import Parameters
+from mixzoo.distributions.logistic_normal import StickBroken, logits_of
 from mixzoo.distributions.powers import power_of
 from mixzoo.distributions.supports import base_support, kind_of_support
 from mixzoo.models.base import Variable
@@ -62,6 +63,8 @@ class PriorModel:
             # One of torch's, which Pyro has under the same name.
             prior = getattr(pyro.distributions, type(prior).__name__)(**arguments(prior))
         self._check(prior)
+        if (logits := logits_of(prior)) is not None:
+            prior = StickBroken(logits)
         batch_shape = self.value_shape[: len(self.value_shape) - len(prior.event_shape)]
         return power_of(prior, self.target.power).expand(batch_shape).to_event()
 

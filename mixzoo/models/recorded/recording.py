@@ -30,7 +30,7 @@ from mixzoo.models.recorded.sites import (
     unwrap,
 )
 from mixzoo.models.recorded.tape import Tape, UnsupportedModelError, quoted
-from mixzoo.models.recorded.values import Typical, draw_quietly, prior_spreads, scattered
+from mixzoo.models.recorded.values import Typical, draw_quietly, draw_under_vmap, prior_spreads, scattered
 from mixzoo.runtime.memory import without_collection
 
 # Random values at which it is tested whether a site's masked entries affect anything.
@@ -302,7 +302,7 @@ class Recording:
 
         def complete(known: Parameters) -> Parameters:
             def choose(site: Site, prior: Any) -> Tensor:
-                return known[site.name] if site.name in known else draw_quietly(prior)
+                return known[site.name] if site.name in known else draw_under_vmap(prior)
 
             return Repeat(self.function, self.sites, choose, InDoubles()).values
 

@@ -3,12 +3,14 @@
 import warnings
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, transform_to
 
+from mixzoo.distributions.families.positive import Wishart
 from mixzoo.distributions.supports import kind_of_support
-from mixzoo.models.recorded.sites import Site, loop_of
+from mixzoo.models.recorded.sites import Site, loop_of, unwrap
 
 PRIOR_DRAWS = 9
 # A prior whose draws' logs lie further apart than this says nothing of the scale.
@@ -24,6 +26,14 @@ def draw_quietly(distribution: Any, shape: tuple[int, ...] = ()) -> Tensor:
         # torch's Wishart warns of singular draws that are not.
         warnings.filterwarnings("ignore", "Singular sample")
         return distribution.sample(shape)
+
+
+def draw_under_vmap(distribution: Any) -> Tensor:
+    """torch's own sampler of a Wishart writes into a tensor, which `torch.vmap` refuses."""
+    own = unwrap(distribution).distribution
+    if type(own) is dist.Wishart and own.shape() == distribution.shape():
+        return Wishart(own.df, scale_tril=own.scale_tril, validate_args=False).rsample()
+    return draw_quietly(distribution)
 
 
 class Typical:
