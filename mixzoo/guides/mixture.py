@@ -226,7 +226,7 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         }
 
     def _updates_of(self, index: int) -> dict[str, Callable[[MixtureStatistics], None]]:
-        fitted, updates = self._parts[index], {}
+        fitted, updates = self._parts[index], dict[str, Callable[[MixtureStatistics], None]]()
         for name in fitted.posterior:
             updates[fitted.prefix + name] = partial(self._update, index, name)
             if hierarchy := self.hierarchies.get(fitted.prefix + name):

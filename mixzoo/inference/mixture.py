@@ -95,7 +95,7 @@ class MixtureFamily:
         keys = [_keys(*each) for each in parts]
         # This refuses a name that no part has.
         read_priors(priors, {}, [key for own in keys for key in own])
-        changed, modelled = [], {}
+        changed, modelled = list[Any](), dict[str, Any]()
         for (part, shape, prefix), own in zip(parts, keys, strict=True):
             given = {name: priors[key] for key, name in own.items() if key in priors}
             plain, others = read_priors(given, part.accepts(shape), _targets(part, shape))

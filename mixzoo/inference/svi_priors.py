@@ -5,6 +5,7 @@ from copy import copy
 from typing import Any
 
 import pyro
+import torch
 from pyro import poutine
 from pyro.distributions import Normal
 from pyro.poutine.messenger import Messenger
@@ -46,6 +47,8 @@ def enumerable_programs(guide: Guide, local: Local) -> tuple[PyroProgram, PyroPr
     def with_expected_priors() -> None:
         with poutine.block(hide=hidden), _Unscored(swapped):
             model()
-        pyro.factor("priors", -sum(each.divergence(guide.factors) for each in swapped.values()))
+        pyro.factor(
+            "priors", -torch.stack([each.divergence(guide.factors) for each in swapped.values()]).sum()
+        )
 
     return with_expected_priors, _Unscored(swapped)(draw)

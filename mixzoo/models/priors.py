@@ -137,7 +137,8 @@ def _in_words(requirement: Any) -> str:
     )
 
 
-def _as_plain(prior: Any, requirement: Any) -> TorchDistribution | None:
+def _as_plain(prior: Any, requirement: Any) -> Any:
+    """The prior as one that meets the requirement, or None if it does not."""
     if not isinstance(prior, Distribution) or prior.batch_shape:
         return None
     if not callable(prior):

@@ -91,7 +91,7 @@ class SwitchedMessage:
             for part in self._effect_by_effect(product)
         ]
         self.singles = [(rest, entries[0]) for rest, entries in self.by_entries if len(entries) == 1]
-        doubles = [(rest, *entries) for rest, entries in self.by_entries if len(entries) == 2]
+        doubles = [(rest, entries[0], entries[1]) for rest, entries in self.by_entries if len(entries) == 2]
         self.pairs = [(rest, self._as_one(first), self._as_one(second)) for rest, first, second in doubles]
         for rest, first, second in doubles:
             self.singles += self._where_same_entry(rest, first, second)

@@ -6,7 +6,7 @@ components are then Student-t ones of the scores, and each feature is a Bayesian
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import pyro
 import torch
@@ -82,7 +82,7 @@ class CommonFactors(FactorStory, Emission):
         return {"features": self.first_features or prior["features"], **self.scores.start(prior)}
 
     def separated(self, shape: tuple[int, int]) -> "CommonFactors":
-        scores = self.scores.separated((shape[0], self.n_factors))
+        scores: Any = self.scores.separated((shape[0], self.n_factors))
         return IndependentFactors(**self.to_saved() | {"scores": scores}, first_features=self.first_features)
 
     # The local step

@@ -54,7 +54,7 @@ class GivenParents(TorchDistribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         twin = copy(self)
-        vars(twin)["_batch_shape"] = torch.Size(batch_shape)
+        TorchDistribution.__init__(twin, torch.Size(batch_shape), self.event_shape, validate_args=False)
         return twin
 
     def _parents_for(self, batch_shape: torch.Size) -> tuple[torch.Size, Parameters]:
