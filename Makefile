@@ -47,6 +47,7 @@ bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.scale
 	if [ -n "$$MIXZOO_DATA" ]; then $(BIN)/python -m benchmarks.released 024cfe8; fi
+	if [ -n "$$MIXZOO_DATA" ]; then $(BIN)/python -m benchmarks.priors speed; fi
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -11,6 +11,7 @@ MODULES = [
     ".testing",
     ".extend",
     ".factors",
+    ".priors",
     ".io",
     ".io.results",
     ".report",

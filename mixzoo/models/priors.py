@@ -17,7 +17,7 @@ from mixzoo.priors import BY_NAME
 # Each kind of range that a parameter can have, with its constraint if any prior over it will do as a plain one.
 RANGES = {
     "real": (constraints.real, "all real numbers"),
-    "positive": (constraints.positive, "positive numbers"),
+    "positive": (constraints.positive, "all positive numbers"),
     "probability": (constraints.unit_interval, "the numbers from 0 to 1"),
     "simplex": (None, "shares that sum to 1, as a Dirichlet does"),
     "positive definite": (None, "precision matrices, as a Wishart does. Or use covariance_type='diag'"),

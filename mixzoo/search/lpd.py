@@ -27,6 +27,7 @@ from mixzoo.inference.lpd import (
 from mixzoo.inference.streaming import Stream, lpd_averages
 from mixzoo.models.base import work_per_row
 from mixzoo.models.lpd import LPDModel
+from mixzoo.priors import horseshoe
 from mixzoo.search.alpha import SampledAlpha, sample_alpha
 from mixzoo.search.constants import (
     LEAST_REINFERENCE_GAIN,
@@ -62,12 +63,23 @@ def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner, samples
 
     The restarts run under the plain priors, and their winner goes on under any others.
     """
-    family.model(data.rows).check_priors()
+    model = family.model(data.rows)
+    model.check_priors()
     found = _best_restart(replace(family, modelled={}), data, runner, samples_alpha)
-    return _under_priors(found.result, family.modelled, data.rows, runner) if family.modelled else found
+    if not family.modelled:
+        return found
+    result = found.result
+    if "mean" in model.prior_models and model.prior_models["mean"].recorded.discrete:
+        # Under the plain prior the cells of a mixed row sort themselves by their noise, so that every feature seems to
+        # matter, and an indicator would stay as it starts. A graded prior first lets those means draw together.
+        graded = _under_priors(result, {"mean": horseshoe}, data.rows, runner, "graded").result
+        result = replace(graded, factors={name: graded.factors[name] for name in result.factors})
+    return _under_priors(result, family.modelled, data.rows, runner, "priors")
 
 
-def _under_priors(found: Result[LPDFamily], priors: dict[str, Any], rows: Rows, runner: Runner) -> Outcome:
+def _under_priors(
+    found: Result[LPDFamily], priors: dict[str, Any], rows: Rows, runner: Runner, name: str
+) -> Outcome:
     order = matched_order(replace(found.family, modelled=priors).model(rows), found.factors)
     family = replace(found.family, modelled=priors, concentration=found.family.concentration[order])
     factors, first_counts = _in_order(found.factors, order), found.row_facts.local["counts"][:, order]
@@ -88,7 +100,7 @@ def _under_priors(found: Result[LPDFamily], priors: dict[str, Any], rows: Rows, 
         return _tighten(runner.watched(begun, watch), runner, lambda own, fit, _: own.watched(fit, watch), 1)
 
     fit = _tighten(
-        runner.ascend(start(), "priors"), runner, lambda own, fit, name: own.ascend(fit, "priors-" + name), 1
+        runner.ascend(start(), name), runner, lambda own, fit, step: own.ascend(fit, f"{name}-{step}"), 1
     )
     guide, model = fit.guide, fit.guide.model
     counts = model.block_totals(fit.stats.row_counts[:, 0])

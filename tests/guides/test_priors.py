@@ -102,10 +102,13 @@ def test_the_default_search_ends_in_the_users_model(emission, settings):
         (LPD(priors={"mean": dist.HalfNormal(1.0)}), "all real numbers"),
         (LPD(priors={"precision": dist.Normal(1.0, 1.0)}), "all positive numbers"),
         (LPD(method="ml", priors={"mean": dist.Normal(0.0, 1.0)}), "It takes none"),
-        (SeSProC(method="vb", priors={"relevance": dist.Gamma(1.0, 1.0)}), "must be a Beta"),
+        (SeSProC(method="vb", priors={"relevance": dist.Gamma(1.0, 1.0)}), "from 0 to 1"),
         (BayesianMixture(priors={"rate": dist.Gamma(1.0, 1.0)}), "no prior on 'rate'.*'mean'"),
         (BayesianMixture(priors={"correlation": dist.LKJCholesky(2)}), "dimension 6"),
-        (BayesianMixture(priors={"mean": dist.Normal(torch.zeros(2), 1.0)}), "without a batch shape"),
+        (
+            BayesianMixture(priors={"mean": dist.Normal(torch.zeros(2), 1.0)}),
+            "shape \\(2,\\), which does not broadcast",
+        ),
         (BayesianMixture(mean_prior=dist.Normal(0.0, 1.0)), "through priors="),
     ],
 )

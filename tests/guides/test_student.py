@@ -140,7 +140,7 @@ def test_batches_reach_the_means_of_a_whole_fit():
     [
         ({"emission": {0: "student"}}, "all 'gaussian' or all 'student'"),
         ({"emission": "student", "tail_df": 0}, "tail_df"),
-        ({"emission": "student", "priors": {"mean": torch.distributions.Normal(0, 1)}}, "no prior on 'mean'"),
+        ({"emission": "student", "priors": {"rate": torch.distributions.Gamma(1, 1)}}, "no prior on 'rate'"),
     ],
 )
 def test_unusable_settings_are_refused(settings, message):

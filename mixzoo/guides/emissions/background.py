@@ -67,7 +67,8 @@ class WithBackground(BackgroundStory, Emission):
         return replace(self, ordinary=cast(Emission, self.ordinary.separated(shape)))
 
     def start(self, prior: Factors) -> Factors:
-        return unit_start(self.ordinary.start(without_share(prior))) | {"stray_share": prior["stray_share"]}
+        ordinary = self.ordinary.start(without_share(prior))
+        return ordinary | unit_start(ordinary) | {"stray_share": prior["stray_share"]}
 
     @computed_once_a_step
     def log_joint(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:

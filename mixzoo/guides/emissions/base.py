@@ -141,7 +141,7 @@ class Emission(EmissionStory, Derivation):
 
     def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
         """The log density of new rows, shape (rows, components)."""
-        return self.without_floor().log_likelihood(self.point(q), x, observed)
+        return self.log_likelihood(self.point(q), x, observed)
 
     def distances(self, q: Factors) -> Tensor:
         """The symmetric KL divergence between the components' posteriors, shape (components, components)."""

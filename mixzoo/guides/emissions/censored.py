@@ -15,7 +15,7 @@ from mixzoo.distributions.missing import Gaps
 from mixzoo.distributions.truncated import NormalBelow, is_censored
 from mixzoo.guides.emissions.base import Totals
 from mixzoo.guides.emissions.gaussian.full import FullCovariance, quadratic
-from mixzoo.guides.emissions.gaussian.independent import IndependentFullGaussian, completed
+from mixzoo.guides.emissions.gaussian.independent import SEPARATE_FIELDS, IndependentFullGaussian, completed
 from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
 from mixzoo.guides.parts import computed_once_a_step
 from mixzoo.models.emissions.censored import CensoredStory, HiddenCells, infer_hidden_cells
@@ -69,7 +69,7 @@ class CensoredCells(CensoredStory, FullCovariance):
 @dataclass
 class IndependentCensored(CensoredCells, IndependentFullGaussian):
     saved_as = "independent_censored_gaussian"
-    saved_fields = (*GAUSSIAN_FIELDS, "limit", "given")
+    saved_fields = (*GAUSSIAN_FIELDS, "limit", *SEPARATE_FIELDS)
 
 
 @dataclass

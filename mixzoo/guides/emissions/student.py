@@ -25,6 +25,7 @@ from mixzoo.guides.emissions.base import Emission, Totals
 from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
 from mixzoo.guides.emissions.gaussian.full import FullCovariance, trace
 from mixzoo.guides.emissions.gaussian.independent import (
+    SEPARATE_FIELDS,
     IndependentDiagonalGaussian,
     IndependentFullGaussian,
     completed,
@@ -50,10 +51,11 @@ START_ROWS = 1e6
 
 
 def unit_start(start: Factors) -> Factors:
-    """The factors with every component the standard Gaussian, from which to measure how far out a row lies."""
-    return start | {
+    """The Gaussian's factors with every component standard, from which to measure how far out a row lies."""
+    return {
         name: _unit(start[name])
-        for name in start.keys() & {"gaussian", "mean", "precision", "precision_root"}
+        for name in start
+        if name in ("gaussian", "mean", "precision", "precision_root")
     }
 
 
@@ -259,7 +261,7 @@ class FullStudent(FullScales, FullGaussian):
 @dataclass
 class IndependentDiagonalStudent(DiagonalScales, IndependentDiagonalGaussian):
     saved_as = "independent_diagonal_student"
-    saved_fields = (*STUDENT_FIELDS, "given")
+    saved_fields = (*STUDENT_FIELDS, *SEPARATE_FIELDS)
 
     @cached_property
     def normal(self) -> IndependentDiagonalGaussian:
@@ -279,7 +281,7 @@ class IndependentDiagonalStudent(DiagonalScales, IndependentDiagonalGaussian):
 @dataclass
 class IndependentFullStudent(FullScales, IndependentFullGaussian):
     saved_as = "independent_full_student"
-    saved_fields = (*STUDENT_FIELDS, "given")
+    saved_fields = (*STUDENT_FIELDS, *SEPARATE_FIELDS)
 
     @cached_property
     def normal(self) -> IndependentFullGaussian:

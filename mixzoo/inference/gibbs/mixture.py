@@ -65,12 +65,8 @@ class MixtureSampler(GibbsSampler[Chains]):
         choice = (
             one_hot(self._sample(model.log_joint(values))[:1], model.n_components).double().expand(3, -1, -1)
         )
-        given = Completed(
-            *(
-                None if each is None else each[:1].expand_as(each)
-                for each in self._completed(values, choice, 1.0)
-            )
-        )
+        drawn = self._completed(values, choice, 1.0)
+        given = Completed(choice, *(None if each is None else each[:1].expand_as(each) for each in drawn[1:]))
         for index, names in conditionals.blocks:
             name = conditionals.parts[index].prefix + names[0]
             try:

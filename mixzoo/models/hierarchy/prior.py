@@ -73,7 +73,10 @@ class PriorModel:
         lowest = torch.as_tensor(getattr(base_support(prior.support), "lower_bound", -1.0))
         is_narrower = wanted == "positive" and kind != "discrete" and bool((lowest >= 0).all())
         if kind != wanted and not is_narrower:
-            raise ValueError(f"priors[{self.key!r}] must range over {RANGES[wanted][1]}; got {prior!r}.")
+            or_part = ", or some of them" * (wanted == "positive")
+            raise ValueError(
+                f"priors[{self.key!r}] must range over {RANGES[wanted][1]}{or_part}; got {prior!r}."
+            )
         own, n_event = prior.batch_shape + prior.event_shape, len(prior.event_shape)
         sizes = enumerate(zip(own[::-1], self.row_shape[::-1], strict=False))
         if len(own) > len(self.row_shape) or any(a != b and (a != 1 or at < n_event) for at, (a, b) in sizes):

@@ -176,8 +176,8 @@ class JoinedRecording(Recording):
     def priors_at(self, values: Parameters) -> dict[str, Any]:
         return self._plain.priors_at(self.split(values))
 
-    def prior_draws(self, n_draws: int) -> Parameters:
-        return self.join(self._plain.prior_draws(n_draws), 1)
+    def prior_draws(self, n_draws: int, given: Parameters | None = None) -> Parameters:
+        return self.join(self._plain.prior_draws(n_draws, given), 1)
 
     def check_against_pyro(self, values: Parameters) -> None:
         self._plain.check_against_pyro(self.split(values))

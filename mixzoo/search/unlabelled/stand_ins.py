@@ -20,7 +20,7 @@ from mixzoo.guides.emissions.factors import CommonFactors
 from mixzoo.guides.emissions.gaussian.noise import Noise
 from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
 from mixzoo.guides.emissions.gaussian.round import RoundStudent
-from mixzoo.guides.emissions.student import FullStudent
+from mixzoo.guides.emissions.student import FullScales
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.predictive import log_joint, stray_probabilities
 from mixzoo.models.mixture import FeatureGroup
@@ -112,7 +112,7 @@ def _tells_nothing(emission: Emission, x: Tensor) -> bool:
     return isinstance(emission, Noise) or (isinstance(emission, Categorical) and not x.any())
 
 
-def _for_scores(scores: np.ndarray, prior: FullStudent) -> tuple[Emission, np.ndarray]:
+def _for_scores(scores: np.ndarray, prior: FullScales) -> tuple[Emission, np.ndarray]:
     """``scores`` are in units of their noise, which becomes the noise floor."""
     variance = max(float(scores.var(0).mean()), 1.0)
     return replace(prior, floor=1 / variance), scores / np.sqrt(variance)

@@ -5,7 +5,7 @@ fused. A prior that is not conjugate enters through one-dimensional quadrature, 
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from pyro.distributions import (
@@ -26,23 +26,42 @@ from mixzoo.distributions.point import Point
 from mixzoo.distributions.quadrature import expectation
 from mixzoo.distributions.separation import SeparationRoot
 from mixzoo.distributions.wishart import WishartRoot
+from mixzoo.guides.emissions.base import Emission
 from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
 from mixzoo.guides.emissions.gaussian.full import FullCovariance, trace, wishart_divergence
 from mixzoo.guides.emissions.gaussian.updates import mean_given_precision, precision_given_mean
 from mixzoo.guides.parts import computed_once
-from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS
+from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS, GaussianStory
 from mixzoo.models.hierarchy.targets import Target, plain_targets
 from mixzoo.models.priors import check_dimension
 
 
 @dataclass
-class IndependentDiagonalGaussian(DiagonalCovariance):
+class SeparatePriors(GaussianStory, Emission):
+    given: dict[str, Any] = field(default_factory=dict)
+    # True in a file that does not say: it goes on predicting with the noise floor's penalty in its densities.
+    predicts_with_floor: bool = False
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> Self:
+        return cls(**dict[str, Any](predicts_with_floor=True) | saved)
+
+    def log_predictive(self, q: Factors, x: Tensor, observed: Tensor) -> Tensor:
+        return (self if self.predicts_with_floor else self.without_floor()).log_likelihood(
+            self.point(q), x, observed
+        )
+
+
+# What a saved model holds of them.
+SEPARATE_FIELDS = ("given", "predicts_with_floor")
+
+
+class IndependentDiagonalGaussian(DiagonalCovariance, SeparatePriors):
     """``given`` holds "mean", and "precision" or "scale". What it lacks is about as the conjugate prior has it."""
 
     saved_as = "independent_diagonal_gaussian"
-    saved_fields = (*GAUSSIAN_FIELDS, "given")
+    saved_fields = (*GAUSSIAN_FIELDS, *SEPARATE_FIELDS)
 
-    given: dict[str, Any] = field(default_factory=dict)
     conjugate: ClassVar = {"mean": Normal, "precision": Gamma}
 
     def conjugate_priors(self, shape: tuple[int, ...]) -> Factors:
@@ -112,14 +131,12 @@ def completed(given: Factors, size: int) -> Factors:
     } | given
 
 
-@dataclass
-class IndependentFullGaussian(FullCovariance):
+class IndependentFullGaussian(FullCovariance, SeparatePriors):
     """``given`` holds "mean", and either "precision" (a Wishart) or both "scale" and "correlation"."""
 
     saved_as = "independent_full_gaussian"
-    saved_fields = (*GAUSSIAN_FIELDS, "given")
+    saved_fields = (*GAUSSIAN_FIELDS, *SEPARATE_FIELDS)
 
-    given: dict[str, Any] = field(default_factory=dict)
     conjugate: ClassVar = {"mean": Normal, "precision_root": WishartRoot}
 
     def priors(self, shape: tuple[int, int]) -> Factors:

@@ -33,7 +33,7 @@ class SharedByAll(DiagonalCovariance):
 
 class IndependentNoise(SharedByAll, IndependentDiagonalGaussian):
     saved_as = "independent_noise"
-    saved_fields = GAUSSIAN_FIELDS
+    saved_fields = IndependentDiagonalGaussian.saved_fields
 
     def conjugate_priors(self, shape: tuple[int, ...]) -> Factors:
         return super().conjugate_priors((1, shape[1]))
