@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from mixzoo.io import Table
 
 FILES = ("assignments.csv", "summary.json", "model.mixzoo", "report.html")
-ANNOTATED, INTERVALS = "clustered.h5ad", "intervals.csv"
+ANNOTATED, INTERVALS, HYPERPARAMETERS = "clustered.h5ad", "intervals.csv", "hyperparameters.csv"
 
 
 @grouped
@@ -44,7 +44,8 @@ def fit(
     """Cluster a table of partly labelled rows.
 
     With --out, write assignments.csv, summary.json, model.mixzoo and report.html there, and for lpd
-    intervals.csv. Without, print the assignments.
+    intervals.csv. A --prior with a figure for each feature adds hyperparameters.csv. Without --out,
+    print the assignments.
     """
     names = fit_files(modelling)
     output.check([*names, ANNOTATED] if write_h5ad else names, data, reading.labels_file)
@@ -119,7 +120,9 @@ def _fitted(estimator: Any, table: Any) -> Any:
 
 
 def fit_files(modelling: Modelling) -> list[str]:
-    return [*FILES, INTERVALS] if modelling.model is ModelName.lpd else list(FILES)
+    has_priors = bool(modelling.priors) or any("priors" in each for each in modelling.settings or [])
+    optional = {INTERVALS: modelling.model is ModelName.lpd, HYPERPARAMETERS: has_priors}
+    return [*FILES, *(name for name, may_be_written in optional.items() if may_be_written)]
 
 
 def fit_writers(
@@ -139,4 +142,6 @@ def fit_writers(
         partial(write_text, report),
     )
     files: dict[str, Writer] = dict(zip(FILES, writers, strict=True))
+    if getattr(estimator, "priors", None) and len(by_feature := estimator.feature_hyperparameters()):
+        files[HYPERPARAMETERS] = partial(write_csv, by_feature.reset_index())
     return files if intervals is None else files | {INTERVALS: partial(write_csv, intervals)}

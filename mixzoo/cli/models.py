@@ -88,7 +88,7 @@ class Modelling:
         chosen = {name: value for name, value in chosen.items() if value is not None}
         chosen.update(map(_parse_setting, self.settings or []))
         if self.priors:
-            chosen["priors"] = dict(map(_parse_prior, self.priors))
+            chosen["priors"] = _parse_priors(self.priors)
         known = estimator.get_params(deep=False)
         for name in chosen.keys() - known.keys():
             raise ValueError(f"--model {self.model} has no setting {name!r}. It has {', '.join(known)}.")
@@ -112,11 +112,15 @@ class Modelling:
             )
 
 
-def _parse_prior(text: str) -> tuple[str, str]:
-    name, equals, prior = (part.strip() for part in text.partition("="))
-    if not equals:
-        raise ValueError(f"--prior takes PARAMETER=PRIOR, such as mean=spike-and-slab; got {text!r}.")
-    return name, prior
+def _parse_priors(texts: list[str]) -> dict[str, str]:
+    priors: dict[str, str] = {}
+    for text in texts:
+        name, equals, prior = (part.strip() for part in text.partition("="))
+        if not equals:
+            raise ValueError(f"--prior takes PARAMETER=PRIOR, such as mean=spike-and-slab; got {text!r}.")
+        if priors.setdefault(name, prior) != prior:
+            raise ValueError(f"--prior gives {name} two priors, {priors[name]} and {prior}. Choose one.")
+    return priors
 
 
 def _parse_setting(text: str) -> tuple[str, Any]:

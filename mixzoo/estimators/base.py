@@ -21,7 +21,7 @@ from mixzoo.data.scaling import check_reach, standard_units
 from mixzoo.data.space import Space
 from mixzoo.data.tables import as_table, take_rows
 from mixzoo.distributions.joint import Factors
-from mixzoo.estimators.features import rank_features
+from mixzoo.estimators.features import hyperparameters_by_feature, rank_features
 from mixzoo.estimators.holder import ResultHolder, header_attributes
 from mixzoo.estimators.inputs.arguments import (
     check_labels,
@@ -360,6 +360,15 @@ class ZooEstimator(ResultHolder[Result]):
         check_count("n", n)
         weights, means, variances, names = self._moments()
         return rank_features(weights, means, variances, self.component_cluster_, names, n)
+
+    def feature_hyperparameters(self) -> pd.DataFrame:
+        """The posterior mean of each hyperparameter that a prior has one of for each feature, by the features' names.
+
+        That of an indicator, such as ``matters`` under `mixzoo.priors.spike_and_slab`, is its probability. The table
+        is empty if the priors have none.
+        """
+        check_is_fitted(self)
+        return hyperparameters_by_feature(self.result_)
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
         """Weights, then means and variances (components, features) in the units of X, and the features' names."""

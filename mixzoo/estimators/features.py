@@ -1,9 +1,17 @@
-"""Which features set a cluster apart."""
+"""What a fit says of each feature: how it sets a cluster apart, and its hyperparameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from pyro.distributions import Categorical
+
+from mixzoo.guides.hierarchy import with_indicators
+from mixzoo.inference.mixture import MixtureFamily
+from mixzoo.models.hierarchy.model import ZooModel
+from mixzoo.search.result import Result
+from mixzoo.search.reuse import no_rows, predictive_guide
 
 
 def rank_features(
@@ -31,3 +39,27 @@ def rank_features(
         for column in np.argsort(-np.abs(effect), kind="stable")[:n]:
             records.append((int(cluster), names[column], effect[column], mean[column], rest_mean[column]))
     return pd.DataFrame(records, columns=["cluster", "feature", "effect", "mean", "mean_elsewhere"])
+
+
+def hyperparameters_by_feature(result: Result) -> pd.DataFrame:
+    """One row for each feature that has a hyperparameter of its own, and the posterior mean of each in a column."""
+    names, columns = np.array(result.space.names(result.header.names), dtype=object), {}
+    if isinstance(result.family, MixtureFamily):
+        model: ZooModel = predictive_guide(result).model
+        features = {group.prefix: names[group.columns] for group in result.family.feature_groups}
+    else:
+        of_features = {key: prior for key, prior in result.family.modelled.items() if key != "proportions"}
+        model, features = replace(result.family, modelled=of_features).model(no_rows(result)), {"": names}
+    factors = with_indicators(result.factors)
+    for prior in model.prior_models.values():
+        for name in prior.hyper_sites:
+            site, factor = prior.prefix + name, factors[prior.prefix + name]
+            if prior.dims[name] != (prior.prefix + "feature",):
+                continue
+            if isinstance(factor, Categorical):
+                means = {f"{site}={level}": each for level, each in enumerate(factor.probs.T)}
+            else:
+                means = {site: factor.mean}
+            own = features[prior.prefix]
+            columns |= {title: pd.Series(each.numpy(), own) for title, each in means.items()}
+    return pd.DataFrame(columns).rename_axis("feature")

@@ -8,6 +8,7 @@ from mixzoo.data.projection import Projection
 from mixzoo.data.space import Space
 from mixzoo.data.units import Units
 from mixzoo.distributions.joint import Factors
+from mixzoo.guides.covariates import Covariates
 from mixzoo.guides.emissions.background import without_background
 from mixzoo.guides.emissions.base import Emission
 from mixzoo.guides.emissions.factors import CommonFactors
@@ -120,7 +121,8 @@ def _column_moments(space: Space, guide: MixtureGuide) -> tuple[np.ndarray, np.n
 def component_moments(result: Result, guide: MixtureGuide) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Means and variances, each of shape (components, features), and the features' names.
 
-    The measured columns come first. Each level of a categorical column counts as a feature.
+    The measured columns come first. Each level of a categorical column counts as a feature. Covariates are left out,
+    as the model says nothing of them.
     """
     space, names = result.space, result.header.names
     modelled_names, modelled = space.names(names), space.modelled
@@ -130,7 +132,7 @@ def component_moments(result: Result, guide: MixtureGuide) -> tuple[np.ndarray, 
     means, variances, labels = [mean], [variance], [names[position] for position in space.columns.measured]
     for group, q in guide.emissions:
         positions = np.arange(len(modelled_names))[group.columns]
-        if np.isin(positions, modelled.measured).all():
+        if np.isin(positions, modelled.measured).all() or isinstance(group.emission, Covariates):
             continue
         mean, variance = (moment.numpy() for moment in group.emission.moments(q))
         if mean.ndim == 2:

@@ -36,6 +36,7 @@ from mixzoo.models.hierarchy.targets import Transposed
 from mixzoo.models.recorded.model import Group, RecordedModel
 from mixzoo.models.recorded.recording import Recording
 from mixzoo.models.recorded.sites import Unscored
+from mixzoo.models.recorded.tape import quoted
 from mixzoo.runtime.isolation import isolated
 
 MESSAGE = "_message"
@@ -100,6 +101,12 @@ class Hierarchy:
     @cached_property
     def engine(self) -> DerivedGuide:
         name, updates = self.prior.name, getattr(self.prior.given, "updates", {})
+        for key in updates:
+            if isinstance(key, str) and key not in self.prior.recording.sites:
+                raise ValueError(
+                    f"priors[{self.prior.key!r}] has an update of {key!r}, but its sites are "
+                    f"{quoted(list(self.prior.recording.sites))}."
+                )
         with isolated(0), torch.no_grad():
             model = RecordedModel(Recording(self.story))
             if self.family is not None and kind_of_support(self.like.support) == "real":

@@ -118,9 +118,17 @@ def intervals(estimator: Any, table: Table, *, level: float = INTERVAL_LEVEL) ->
 
 
 def intervals_if_cheap(estimator: Any, table: Table) -> pd.DataFrame | None:
-    """None for another model than LPD, or too large a table."""
-    if hasattr(estimator, "membership_interval") and table.features.size <= MOST_CELLS_UNASKED:
+    """None for another model than LPD, or with a reason from `why_no_intervals`."""
+    if hasattr(estimator, "membership_interval") and why_no_intervals(estimator, table) is None:
         return intervals(estimator, table)
+    return None
+
+
+def why_no_intervals(lpd: Any, table: Table) -> str | None:
+    if "proportions" in (lpd.priors or {}):
+        return "the sampler needs the default prior of the blends"
+    if table.features.size > MOST_CELLS_UNASKED:
+        return f"the table has more than {MOST_CELLS_UNASKED:,} cells. LPD.membership_interval gives them"
     return None
 
 

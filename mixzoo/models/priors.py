@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
+from inspect import isfunction, signature
 from typing import Any, NamedTuple
 
 import pyro.distributions as dist
@@ -12,7 +14,7 @@ from mixzoo.distributions.arguments import arguments
 from mixzoo.distributions.doubles import as_double, gamma, tensor
 from mixzoo.distributions.joint import Factors
 from mixzoo.distributions.supports import kind_of_support
-from mixzoo.priors import BY_NAME
+from mixzoo.priors import BY_NAME, HandUpdated
 
 # Each kind of range that a parameter can have, with its constraint if any prior over it will do as a plain one.
 RANGES = {
@@ -71,8 +73,24 @@ def named_priors(priors: Any) -> dict[str, Any]:
                 f"priors[{key!r}] must be a Pyro distribution, a function that returns one, or one of "
                 f"{', '.join(map(repr, BY_NAME))}; got {prior!r}."
             )
+        if isfunction(own) and not signature(own).parameters:
+            raise ValueError(f"priors[{key!r}] must take the parameter's shape, as in `lambda shape: ...`.")
         found[key] = as_double(own)
     return found
+
+
+def _name_of(function: Any) -> str:
+    """How a program would write the function. A file knows it by this alone."""
+    if isinstance(function, HandUpdated):
+        return _name_of(function.function)
+    if isinstance(function, partial):
+        constants = (
+            f", {key}={value!r}" if isinstance(value, int | float | str) else f", {key}=..."
+            for key, value in sorted(function.keywords.items())
+        )
+        return f"partial({_name_of(function.func)}{''.join(constants)})"
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else "my_prior"
 
 
 def without_code(priors: Any) -> Any:
@@ -82,20 +100,19 @@ def without_code(priors: Any) -> Any:
     names, saved = {id(function): name for name, function in BY_NAME.items()}, dict(priors)
     for key, prior in priors.items():
         if callable(prior) and not isinstance(prior, Distribution | MissingFunction):
-            inner = getattr(prior, "func", getattr(prior, "function", prior))
-            name = getattr(inner, "__name__", "")
-            saved[key] = names.get(id(prior)) or MissingFunction(
-                key, name if name.isidentifier() else "my_prior"
-            )
+            saved[key] = names.get(id(prior)) or MissingFunction(key, _name_of(prior))
     return saved
 
 
 def with_code(priors: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The priors, with each missing function taken from those ``given``, whose name may lack a prefix."""
+    """The priors, with each missing function taken from those ``given``, whose key may lack a prefix."""
 
     def found(key: str, prior: Any) -> Any:
-        names = [name for name in given if key == name or key.endswith(f"_{name}")]
-        return given[max(names, key=len)] if names and isinstance(prior, MissingFunction) else prior
+        keys = [each for each in given if key == each or key.endswith(f"_{each}")]
+        if not (keys and isinstance(prior, MissingFunction)):
+            return prior
+        offered = given[max(keys, key=len)]
+        return offered if callable(offered) and _name_of(offered) == prior.name else prior
 
     return {key: found(key, prior) for key, prior in priors.items()}
 
@@ -105,7 +122,8 @@ def read_priors(priors: Any, accepted: Mapping[str, Any], targets: Collection[st
     given, priors = Given({}, {}), named_priors(priors)
     for key, prior in priors.items():
         if key not in accepted and key not in targets:
-            takes = ", ".join(map(repr, dict.fromkeys([*accepted, *targets]))) or "none"
+            takes = ", ".join(map(repr, dict.fromkeys([*accepted, *targets])))
+            takes = takes or "none, being fitted by maximum likelihood: choose method='vb'"
             raise ValueError(f"This model takes no prior on {key!r}. It takes {takes}.")
         if key in accepted and (plain := _as_plain(prior, accepted[key])) is not None:
             given.plain[key] = plain

@@ -7,7 +7,7 @@ import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from mixzoo.io.results import INTERVAL_LEVEL, MOST_CELLS_UNASKED, intervals_if_cheap
+from mixzoo.io.results import INTERVAL_LEVEL, intervals_if_cheap, why_no_intervals
 from mixzoo.io.table import Table
 from mixzoo.report.markup import grid, paragraph, picture, section
 from mixzoo.report.style import colour, literal, names_of_clusters
@@ -23,8 +23,9 @@ def blends_section(estimator: Any, table: Table, intervals: pd.DataFrame | None)
     if not hasattr(estimator, "membership_interval"):
         return []
     if intervals is None and (intervals := intervals_if_cheap(estimator, table)) is None:
-        why = f"Intervals were not sampled, as the table has more than {MOST_CELLS_UNASKED:,} cells."
-        return [section(TITLE, paragraph(f"{why} LPD.membership_interval gives them."))]
+        return [
+            section(TITLE, paragraph(f"Intervals were not sampled, as {why_no_intervals(estimator, table)}."))
+        ]
     names, shares = names_of_clusters(estimator), estimator.membership_
     lower, upper = (intervals.iloc[:, first::2].to_numpy() for first in (1, 2))
     alpha = ", ".join(f"{value:.2g}" for value in estimator.alpha_)

@@ -68,13 +68,27 @@ def fit_processes(family: LPDFamily, data: TrainingData, runner: Runner, samples
     found = _best_restart(replace(family, modelled={}), data, runner, samples_alpha)
     if not family.modelled:
         return found
-    result = found.result
-    if "mean" in model.prior_models and model.prior_models["mean"].recorded.discrete:
-        # Under the plain prior the cells of a mixed row sort themselves by their noise, so that every feature seems to
-        # matter, and an indicator would stay as it starts. A graded prior first lets those means draw together.
-        graded = _under_priors(result, {"mean": horseshoe}, data.rows, runner, "graded").result
-        result = replace(graded, factors={name: graded.factors[name] for name in result.factors})
-    return _under_priors(result, family.modelled, data.rows, runner, "priors")
+    result, rows = found.result, data.rows
+    if not ("mean" in model.prior_models and model.prior_models["mean"].recorded.discrete):
+        return _under_priors(result, family.modelled, rows, runner, "priors")
+    # Under the plain prior the cells of a mixed row sort themselves by their noise, so that every feature seems to
+    # matter, and an indicator would stay as it starts. Two starts undo that, and the bound chooses between them.
+    graded = _under_priors(result, {"mean": horseshoe}, rows, runner, "graded").result
+    starts = {
+        "from-graded": replace(graded, factors={name: graded.factors[name] for name in result.factors}),
+        "from-blends": _with_cells_unsorted(result, rows),
+    }
+    outcomes = [_under_priors(start, family.modelled, rows, runner, name) for name, start in starts.items()]
+    return best_of((outcome.fit, outcome) for outcome in outcomes)[0][1]
+
+
+def _with_cells_unsorted(found: Result[LPDFamily], rows: Rows) -> Result[LPDFamily]:
+    """With the factors that follow if every cell has its row's blend, whatever its own value."""
+    guide = found.family.guide(rows)
+    blends = mean_proportions(found.family.concentration, found.row_facts.local["counts"])
+    of_rows = torch.from_numpy(blends)[guide.model.block]
+    factors = begin(guide, lambda chunk: of_rows[chunk.span]).guide.factors
+    return replace(found, factors=found.factors | {name: factors[name] for name in ("mean", "precision")})
 
 
 def _under_priors(

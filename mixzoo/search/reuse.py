@@ -27,9 +27,12 @@ from mixzoo.search.row_weights import weigh_rows
 
 def predictive_guide(result: Result[MixtureFamily]) -> MixtureGuide:
     """The fitted emissions, in a guide with no rows and no supervision."""
+    return replace(result.family, supervision=Supervision()).guide(no_rows(result), factors=result.factors)
+
+
+def no_rows(result: Result) -> Rows:
     units = result.space.units
-    rows = Rows(np.empty((0, len(units.scale))), np.empty(0, dtype=np.int64), units)
-    return replace(result.family, supervision=Supervision()).guide(rows, factors=result.factors)
+    return Rows(np.empty((0, len(units.scale))), np.empty(0, dtype=np.int64), units)
 
 
 def has_field(result: Result) -> bool:

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray
@@ -118,6 +119,39 @@ def test_lpd_writes_intervals_around_its_assignments_unless_the_table_is_huge(
     assert run(*command, tmp_path / "huge")[0] == 0
     assert "intervals.csv" not in contents(tmp_path / "huge")
     assert "Intervals were not sampled" in (tmp_path / "huge" / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["lpd", "bayesian"])
+def test_a_prior_is_chosen_by_name_and_its_hyperparameters_are_written(run, tmp_path, model):
+    X = blobs(90, 4, spread=1)[0]
+    table = pd.DataFrame(X, columns=list("abcd")).assign(idle=np.random.default_rng(1).normal(size=90))
+    table.to_csv(tmp_path / "table.csv", index=False)
+    command = "fit", tmp_path / "table.csv", "--model", model, "--prior", "mean=spike-and-slab"
+    assert run(*command, "--out", tmp_path / "out")[0] == 0
+    matters = pd.read_csv(tmp_path / "out" / "hyperparameters.csv", index_col="feature")["matters"]
+    assert matters["idle"] < 0.5 < matters.drop("idle").median()
+    assert run("predict", tmp_path / "out" / "model.mixzoo", tmp_path / "table.csv")[0] == 0
+    for prior, message in (
+        ("mean=horseshoe", "two priors"),
+        ("precision", "PARAMETER=PRIOR"),
+        ("scale=x", "one of"),
+    ):
+        status, _, error = run(*command, "--prior", prior)
+        assert (status, message in error) == (1, True), error
+
+
+@pytest.mark.slow
+def test_logistic_normal_blends_are_written_without_intervals(run, samples, tmp_path):
+    flags = "--labels", "kind", "--model", "lpd", "--prior", "proportions=logistic-normal"
+    assert run("fit", samples, *flags, "--out", tmp_path / "out")[0] == 0
+    assert sorted(contents(tmp_path / "out")) == [
+        "assignments.csv",
+        "model.mixzoo",
+        "report.html",
+        "summary.json",
+    ]
+    assert "needs the default prior of the blends" in (tmp_path / "out" / "report.html").read_text("utf-8")
 
 
 @pytest.mark.slow

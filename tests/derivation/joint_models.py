@@ -296,6 +296,20 @@ def sparse_means():
     return Exact(model, [("kind", "effect")], logsumexp(by_kind, 1, START.numpy()).sum())
 
 
+def sparse_groups():
+    y, scales = doubles([[0.1, 2.5, -1.2], [-0.3, 4.0, 1.0]]), doubles([0.1, 1.0, 3.0])
+
+    def model():
+        with pyro.plate("features", 3):
+            kind = pyro.sample("kind", dist.Categorical(START))
+            with pyro.plate("groups", 2):
+                effect = pyro.sample("effect", dist.Normal(LOCS[kind], scales[kind]))
+                pyro.sample("y", dist.Normal(effect, 1.0), obs=y)
+
+    by_kind = stats.norm.logpdf(y[..., None], LOCS, np.sqrt([1.01, 2.0, 10.0])).sum(0)
+    return Exact(model, [("kind", "effect")], logsumexp(by_kind, 1, START.numpy()).sum())
+
+
 EXACT = {
     "Normal-Gamma": normal_gamma,
     "Normal-InverseGamma": lambda: normal_gamma(variance=True),
@@ -312,6 +326,7 @@ EXACT = {
     "masked dynamics": masked_dynamics,
     "local level": local_level,
     "sparse means": sparse_means,
+    "an indicator for several effects": sparse_groups,
     "states by their logits": lambda: hidden_markov(form="logits"),
     "level and slope": trend,
     "multivariate regression": multivariate_regression,

@@ -1,7 +1,8 @@
 """Priors that are Pyro functions, as a user meets them."""
 
 import pickle
-from functools import partial
+import re
+from functools import partial, wraps
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,17 @@ from mixzoo import LPD, BayesianMixture, GaussianMixture, compare, compare_prior
 from mixzoo.priors import HandUpdated, horseshoe, logistic_normal, shrunk_means, spike_and_slab
 from mixzoo.testing import check_guide
 from tests.helpers import assert_pyro_agrees
-from tests.prior_cases import CASES, SHIPPED, by_component, gamma_rate, lpd, mixture, shrunk, tables
+from tests.prior_cases import (
+    CASES,
+    SHIPPED,
+    by_component,
+    gamma_rate,
+    lpd,
+    mixture,
+    shrunk,
+    tables,
+    three_scales,
+)
 
 X = tables(40)["real"]
 slow = pytest.mark.slow
@@ -35,7 +46,8 @@ def test_a_function_without_hyperparameters_gives_the_fit_of_its_distribution(ma
         {name: lambda shape, prior=prior: prior for name, prior in priors.items()}, tol=1e-12
     ).fit(X)
     assert modelled.elbo_ == pytest.approx(plain.elbo_, abs=1e-6)
-    np.testing.assert_allclose(modelled.means_, plain.means_, atol=1e-4)
+    # The two groups are of one size, so either may come first.
+    np.testing.assert_allclose(np.sort(modelled.means_, 0), np.sort(plain.means_, 0), atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +105,39 @@ def test_mixed_rows_do_not_make_every_feature_matter():
 
 
 @slow
+@pytest.mark.parametrize("shape", [(120, 600), (200, 20), (60, 100)])
+def test_no_feature_of_pure_noise_matters(shape):
+    fitted = LPD(3, priors={"mean": spike_and_slab}, random_state=0).fit(
+        np.random.default_rng(5).normal(size=shape)
+    )
+    assert (fitted.feature_hyperparameters()["matters"] > 0.5).mean() < 0.02
+
+
+@slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_sparse_prior_finds_clusters_that_the_default_cannot_afford(seed):
+    rng, group = np.random.default_rng(seed), np.arange(120) % 3
+    noise = rng.normal(size=(120, 600))
+    table = noise + (np.arange(600) < 60) * rng.normal(size=(3, 600))[group]
+    estimator = BayesianMixture(priors={"mean": spike_and_slab}, random_state=seed)
+    assert adjusted_rand_score(group, estimator.fit(table).labels_) > 0.95
+    assert set(estimator.fit(noise).labels_) == {0}
+
+
+@slow
+def test_hyperparameters_are_listed_by_the_names_of_their_features():
+    table = pd.DataFrame({"kind": ["a", "b"] * 20, "first": X[:, 0], "idle": X[:, 2], "last": X[:, 1]})
+    found = mixture({"mean": spike_and_slab}).fit(table).feature_hyperparameters()
+    assert (found["gaussian_matters"] > 0.5).to_dict() == {"first": True, "idle": False, "last": True}
+    assert list(found) == ["gaussian_matters"]
+    levels = lpd({"mean": three_scales}).fit(X).feature_hyperparameters()
+    assert list(levels) == ["size=0", "size=1", "size=2"]
+    assert levels["size=0"].idxmax() == "x2"
+    for priors in (None, {"mean": by_component}, {"proportions": logistic_normal}):
+        assert lpd(priors, alpha=None).fit(X).feature_hyperparameters().empty
+
+
+@slow
 def test_a_wide_mixture_finds_its_features_with_default_settings():
     rng = np.random.default_rng(0)
     group, matters = np.arange(90) % 3, np.arange(200) < 20
@@ -110,8 +155,8 @@ def test_a_wide_mixture_finds_its_features_with_default_settings():
 @pytest.mark.parametrize("make", [lpd, mixture])
 def test_each_shipped_prior_reaches_a_verdict(make, name):
     priors, sites = SHIPPED[name]
+    effort = {"svi_steps": 100, "draws": 8, "warmup": 8, "chains": 2, "max_tree_depth": 2, "n_jobs": 1}
     with pytest.warns(match="converge|trusted|R-hat|disagree|diverg"):
-        effort = {"svi_steps": 100, "draws": 8, "warmup": 8, "chains": 2, "max_tree_depth": 2, "n_jobs": 1}
         result = compare(make(priors, tol=1e-9), X[:12], evidence=False, progress=False, **effort)
     assert result.outcome == "holds", result
     for method in ("cavi", "svi", "svi_auto", "nuts", "gibbs"):
@@ -172,7 +217,8 @@ def test_a_hand_update_is_used_and_checked(make):
     assert wrong.fit(X).elbo_ < right.elbo_ - 0.1
     report = check_guide(wrong, X[:8])
     assert report.outcome == "fails"
-    assert "`tightness.concentration`" in str(report)
+    assert "`tightness.concentration[0]` is 4.0 and should be 3.0" in str(report)
+    assert re.search(r"Its concentration has twice the term `[A-Z]/2`", str(report))
 
 
 # Saving, and going on
@@ -187,11 +233,25 @@ def test_a_loaded_model_asks_for_its_function_only_to_go_on(make, tmp_path):
     for action in (loaded.fit, loaded.to_pyro, loaded.partial_fit):
         with pytest.raises(ValueError, match=r"set_params\(priors=\{'mean': shrunk\}\)"):
             action(X)
-    with pytest.raises(ValueError, match="not the prior of this fit"):
+    with pytest.raises(ValueError, match="needs the function shrunk"):
         load(tmp_path / "model").set_params(priors={"mean": spike_and_slab}).to_pyro(X)
+    namesake = wraps(shrunk)(lambda shape: by_component(shape))
+    with pytest.raises(ValueError, match="not the prior of this fit"):
+        load(tmp_path / "model").set_params(priors={"mean": namesake}).to_pyro(X)
     assert loaded.set_params(priors={"mean": shrunk}, warm_start=True).fit(X).elbo_ == pytest.approx(
         fitted.elbo_, abs=0.01
     )
+
+
+@slow
+def test_a_function_is_taken_back_only_with_the_constants_of_the_fit(tmp_path):
+    fitted = lpd({"mean": partial(spike_and_slab, spike=0.2)}).fit(X)
+    fitted.save(tmp_path / "model")
+    for other in (spike_and_slab, "spike-and-slab", partial(spike_and_slab, spike=0.1)):
+        with pytest.raises(ValueError, match=r"needs the function partial\(spike_and_slab, spike=0.2\)"):
+            load(tmp_path / "model").set_params(priors={"mean": other}).to_pyro(X)
+    loaded = load(tmp_path / "model").set_params(priors={"mean": partial(spike_and_slab, spike=0.2)})
+    assert_pyro_agrees(fitted.elbo_, *loaded.to_pyro(X))
 
 
 @slow
@@ -271,12 +331,14 @@ def test_weights_follow_a_covariate():
     high = fitted.means_[:, 0].argmax()
     slopes = fitted.factors_["covariate_coefficients"].mean[:, 1]
     assert float(slopes[high] - slopes[1 - high]) == pytest.approx(2.0, abs=0.4)
+    assert set(fitted.top_features()["feature"]) == {"a", "b"}
     only_age = pd.DataFrame({"a": np.nan, "b": np.nan, "age": [40.0, 50.0, 60.0]})
     shares = fitted.predict_proba(only_age)[:, fitted.component_cluster_[high]]
     np.testing.assert_allclose(shares, [0.12, 0.5, 0.88], atol=0.06)
     np.testing.assert_allclose(fitted.score_samples(only_age), 0.0, atol=1e-9)
     for action, message in (
         (lambda: fitted.predict(table.assign(age=np.nan)), "covariate has a missing value"),
+        (lambda: clone(fitted).fit(table.assign(age=["old", "young"] * 750)), "get_dummies"),
         (fitted.sample, "conditioned on its covariates"),
         (lambda: fitted.partial_fit(table), "needs all rows"),
     ):
@@ -289,19 +351,23 @@ def test_weights_follow_a_covariate():
 
 @slow
 def test_compare_priors_prefers_the_prior_that_suits_the_table():
-    table = tables(30)["real"]
+    table, variances = tables(30)["real"], {"precision": dist.Gamma(2.0, 0.5)}
     priors = {
-        "sparse": {"mean": spike_and_slab},
-        "wrong": {"mean": dist.Normal(0.0, 0.01), "precision": dist.Gamma(400.0, 400.0)},
+        "sparse": {"mean": spike_and_slab} | variances,
+        "no clusters": {"mean": dist.Normal(0.0, 0.001), "precision": dist.Gamma(1e5, 1e5)},
     }
-    result = compare_priors(lpd(None), table, priors=priors, evidence=1500, folds=3, progress=False)
+    result = compare_priors(lpd(variances), table, priors=priors, evidence=1500, folds=3, progress=False)
     figures = result.table
-    assert list(figures.index) == ["default", "sparse", "wrong"]
+    assert list(figures.index) == ["default", "sparse", "no clusters"]
     assert figures.loc["sparse", "bound"] == lpd(priors["sparse"]).fit(table).elbo_
     assert figures["bound"].idxmax() == figures["evidence"].idxmax() == "sparse"
     assert (figures["evidence"] > figures["bound"]).all()
-    assert figures["held_out"].idxmin() == "wrong"
-    assert figures["moved"].iloc[1] < 0.05 < figures["moved"].iloc[2]
+    one_gaussian = stats.norm(table.mean(0), table.std(0)).logpdf(table).sum()
+    assert figures.loc["no clusters", "evidence"] == pytest.approx(one_gaussian, abs=0.1)
+    assert figures["held_out"].idxmin() == "no clusters"
+    assert figures.loc["sparse", "moved"] == 0
+    moved = (result.estimators["no clusters"].labels_ != result.estimators["default"].labels_).mean()
+    assert figures.loc["no clusters", "moved"] == pytest.approx(min(moved, 1 - moved))
     assert "held_out" in repr(result)
 
 
@@ -351,6 +417,10 @@ def observing(shape):
         (lpd({"proportions": logistic_normal}), "no room for alpha"),
         (mixture({"precision": gamma_rate}, covariance_type="full"), "covariance_type='diag'"),
         (BayesianMixture(emission={2: "covariate"}), "need n_components"),
+        (BayesianMixture(2, "pitman_yor", {2: "covariate"}), "Leave out weights"),
+        (lpd({"mean": lambda: dist.Normal(0.0, 1.0)}), "must take the parameter's shape"),
+        (lpd({"mean": HandUpdated(shrunk, {"tight": update_tightness})}), "sites are 'mean' and 'tightness'"),
+        (lpd({"mean": shrunk}, "ml"), "choose method='vb'"),
     ],
 )
 def test_an_unusable_prior_is_named(estimator, message):

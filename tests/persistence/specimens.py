@@ -3,7 +3,7 @@
 The folders under ``saved/`` hold these models as each format or release wrote them, beside those records. They are
 never rewritten. To add a folder, run this at the commit whose files are to be kept:
 
-    python -m tests.persistence.specimens tests/persistence/saved/format-N
+    python -m tests.persistence.specimens tests/persistence/saved/format-N [the start of the names to keep]
 """
 
 import gzip
@@ -220,6 +220,28 @@ def _since_format_2():
     }
 
 
+def _hierarchical_priors():
+    (X, y), both = table(spread=5), {"mean": "spike-and-slab", "precision": "shared-variances"}
+    shrunk, wide = {"mean": "shrunk-means"}, table(30)[0]
+    return {
+        "hierarchy-lpd": Specimen(LPD(2, priors=both, n_init=1), X, y),
+        "hierarchy-blends": Specimen(LPD(3, priors={"proportions": "logistic-normal"}, n_init=1), X),
+        "hierarchy-diag": Specimen(plain(priors=both), X, y),
+        "hierarchy-uniform": Specimen(plain(priors={"scale": dist.Uniform(0.1, 3.0)}), X),
+        "hierarchy-student": Specimen(plain(priors=shrunk, emission="student", covariance_type="full"), X),
+        "hierarchy-student-diag": Specimen(plain(priors=both, emission="student"), X),
+        "hierarchy-censored": Specimen(plain(priors=shrunk, censored=-1.0), X.clip(-1.0)),
+        "hierarchy-noise": Specimen(
+            plain(priors={"noise_mean": "horseshoe"}, emission=["gaussian", "gaussian", "noise"]), X
+        ),
+        "hierarchy-factors": Specimen(
+            plain(priors={"loadings": "shrunk-means"}, covariance_type="factor", n_factors=2), wide
+        ),
+        "hierarchy-subspaces": Specimen(SeSProC(3, "vb", priors={"relevant_mean": "horseshoe"}), X, y),
+        "hierarchy-covariates": Specimen(plain(emission={"gène 2": "covariate"}), X, y),
+    }
+
+
 def specimens():
     return (
         _lpds()
@@ -228,6 +250,7 @@ def specimens():
         | _searches_and_fields()
         | _others()
         | _since_format_2()
+        | _hierarchical_priors()
     )
 
 
@@ -237,14 +260,21 @@ def record(estimator, X, y):
     new = X[::-2]
     found["predict_proba"] = estimator.predict_proba(new)
     found["score_samples"] = estimator.score_samples(new)
-    found["sample"] = [pd.DataFrame(part) for part in estimator.sample(2)]
+    has_covariates = "covariate_coefficients" in getattr(estimator, "factors_", {})
+    if not has_covariates:
+        found["sample"] = [pd.DataFrame(part) for part in estimator.sample(2)]
     if hasattr(estimator, "to_pyro"):
         found["top_features"] = estimator.top_features(2)
     if hasattr(estimator, "to_pyro") and getattr(estimator, "n_batches_", 1) == 1:
         model, guide = estimator.to_pyro(X, y)
         local = guide.responsibilities(model.rows)
         found["bound_on_the_training_table"] = float(guide.bound(guide.statistics(model.rows, local)))
-    if hasattr(estimator, "partial_fit") and not hasattr(estimator, "component_labels_"):
+    needs_all_rows = has_covariates or "proportions" in (getattr(estimator, "priors", None) or {})
+    if (
+        hasattr(estimator, "partial_fit")
+        and not hasattr(estimator, "component_labels_")
+        and not needs_all_rows
+    ):
         found["means_after_a_batch"] = getattr(estimator.partial_fit(new), "means_", None)
         found["membership_after_a_batch"] = estimator.membership_
     return _plain(found)
@@ -265,6 +295,8 @@ if __name__ == "__main__":
     folder, records = Path(sys.argv[1]), {}
     folder.mkdir(exist_ok=True)
     for name, specimen in specimens().items():
+        if not name.startswith(tuple(sys.argv[2:]) or ""):
+            continue
         path = folder / f"{name}.mixzoo"
         if path.exists():
             sys.exit(f"{path} exists, and saved models are never rewritten.")

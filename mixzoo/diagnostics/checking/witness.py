@@ -183,8 +183,18 @@ class _Witness:
         findings = set_beside(name, factor, [derived], TOLERANCE, counted=counted)
         is_factorised = factors.keys() == self.recording.sites.keys() and not any(self.given.values())
         if findings[0].status == FAILED and not at_points and is_factorised:
-            self.notes.append(right_update(set_up(self.model, {}, factors, None, 0).guide, name, factor))
+            model, title, factors = self._smallest_model(name, factors)
+            self.notes.append(right_update(set_up(model, {}, factors, None, 0).guide, title, factors[title]))
         return findings
+
+    def _smallest_model(self, name: str, factors: Factors) -> tuple[RecordedModel, str, Factors]:
+        """A hyperparameter's update is written in its prior's own model. Also returns its name and factors there."""
+        for prior in getattr(self.guide.model, "prior_models", {}).values():
+            if name in (prior.prefix + each for each in prior.hyper_sites):
+                own = {each: self.guide.factors[prior.prefix + each] for each in prior.hyper_sites}
+                own[prior.name] = prior.target.form.factor_from_site(self.guide.factors[prior.site])
+                return prior.recorded, name.removeprefix(prior.prefix), own
+        return self.model, name, factors
 
     def _rules(self, terms: list[Term], own: Iterable[str], factors: Factors) -> dict[str, Rule]:
         others = {parent for term in terms for parent in term.parents} - set(own)

@@ -52,9 +52,17 @@ def read_columns(X: Any, emission: Any) -> Emissions:
     default, given = _parse(emission, list(range(shape[1]) if frame is None else frame.columns))
     texts = []
     for position, dtype in enumerate([] if frame is None else frame.dtypes):
-        if position in given or (is_numeric_dtype(dtype) and not is_bool_dtype(dtype)):
+        is_covariate = given.get(position) == "covariate"
+        if (position in given and not is_covariate) or (is_numeric_dtype(dtype) and not is_bool_dtype(dtype)):
             continue
         content = infer_dtype(frame.iloc[:, position], skipna=True)
+        if is_covariate and content in ("categorical", "string"):
+            raise ValueError(
+                f"The covariate {frame.columns[position]!r} holds categories. Make a column of each with "
+                "pandas.get_dummies, and name those."
+            )
+        if is_covariate:
+            continue
         if content == "string":
             texts.append(position)
         is_flag = content == "boolean" and (default == "auto" or isinstance(emission, Mapping))

@@ -157,13 +157,12 @@ class Composer:
 
 def make_weights(settings: Settings, emissions: Emissions) -> Weights:
     if "covariate" in emissions.custom:
-        has_own = (
-            settings.weights not in ("dirichlet_process", "dirichlet") or settings.weight_concentration_prior
-        )
-        if has_own or settings.n_components is None or settings.supervision != "label":
+        if settings.weights not in ("dirichlet_process", "dirichlet") or settings.weight_concentration_prior:
             raise ValueError(
-                "Covariates take the place of the weights' prior. They need n_components and supervision='label'."
+                "Covariates take the place of the weights' prior. Leave out weights and weight_concentration_prior."
             )
+        if settings.n_components is None or settings.supervision != "label":
+            raise ValueError("Covariates need n_components, and supervision='label'.")
         return EqualWeights(settings.n_components)
     if isinstance(settings.weights, Weights):
         return settings.weights

@@ -82,7 +82,8 @@ class PriorModel:
         if len(own) > len(self.row_shape) or any(a != b and (a != 1 or at < n_event) for at, (a, b) in sizes):
             raise ValueError(
                 f"priors[{self.key!r}] has the shape {tuple(own)}, which does not broadcast to the parameter's, "
-                f"{tuple(self.row_shape)}. A prior that differs by component needs a fixed number of them."
+                f"{tuple(self.row_shape)}. Its features are the columns of its own emission, and a prior that differs "
+                "by component needs a fixed number of them."
             )
 
     def story(self) -> Tensor:
@@ -233,7 +234,7 @@ class PriorModel:
         """The hyperparameters. For a discrete one that is summed out, its probabilities given the others."""
         draws, variables = self.own_draws(parameters), {}
         for name in self.hyper_sites:
-            site, dims = self.recording.sites[name], self._dims[name]
+            site, dims = self.recording.sites[name], self.dims[name]
             if site.is_discrete and not self.coupled:
                 values = self.level_logits(name, draws).softmax(-1)
                 is_binary = issubclass(site.prior, torch.distributions.Bernoulli)
@@ -245,7 +246,7 @@ class PriorModel:
         return variables
 
     @cached_property
-    def _dims(self) -> dict[str, tuple[str, ...]]:
+    def dims(self) -> dict[str, tuple[str, ...]]:
         """A dimension is of the components or features if it grows when the function is given more of them."""
         sites, shapes = self.recording.sites, dict[str, torch.Size]()
         larger = tuple(size + growth for size, growth in zip(self.row_shape, (1, 2), strict=False))

@@ -18,6 +18,7 @@ from mixzoo.search.unlabelled.components import Candidate, ComponentSearch
 from mixzoo.search.unlabelled.models import ModelSearch, Open
 from mixzoo.search.unlabelled.outliers import find_outliers
 from mixzoo.search.unlabelled.stability import measure_stability, repeat_search
+from mixzoo.search.unlabelled.under_priors import with_more_components
 from mixzoo.search.unlabelled.valleys import join_components
 
 
@@ -50,6 +51,9 @@ def fit_without_labels(build: Build, data: TrainingData, runner: Runner, request
         if best.design.factors and best.design.floor is not None:
             runner = replace(runner, tol=CENSORED_TOLERANCE_FACTOR * runner.tol)
         fit, start = final_ascent(found.guide, data.rows, None, request.priors, runner)
+        # On more rows than the sample has, the prior makes little difference to what a component costs.
+        if len(sampled) == len(data.rows):
+            fit, start = with_more_components(fit, start, best.search.family.size, runner)
 
     leaders = join_components(fit.guide, fit.stats.sizes, best.search.rows) if request.joins else None
     bounds = best.restart_bounds or [best.bound]
