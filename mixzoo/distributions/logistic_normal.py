@@ -82,25 +82,52 @@ def expected_gain(prior: MultivariateNormal, counts: Tensor, concentration: Tens
     )
 
 
+def _polygammas(values: Tensor) -> list[Tensor]:
+    return [values.polygamma(order) for order in (1, 2, 3)]
+
+
+def gain_derivatives(
+    prior: MultivariateNormal, counts: Tensor, concentration: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradient and the Hessian of each row's `expected_gain`, in the logs of its concentrations."""
+    size, precision = concentration.shape[-1], prior.precision_matrix
+    # The Dirichlet's own part, sum (counts - concentration) E[log share] + log B(concentration).
+    excess, total = counts - concentration, concentration.sum(-1, keepdim=True)
+    total_excess = excess.sum(-1, keepdim=True)
+    slope = excess * concentration.polygamma(1) - total_excess * total.polygamma(1)
+    hessian = (excess * concentration.polygamma(2) - concentration.polygamma(1)).diag_embed()
+    hessian = hessian + (total.polygamma(1) - total_excess * total.polygamma(2))[..., None]
+
+    # The prior's part. A stick's logit rises with its own concentration, and falls with the sum of the later ones.
+    pull, half_precision = (
+        (stick_logits(concentration).mean - prior.mean) @ precision,
+        precision.diagonal() / 2,
+    )
+    ones, jacobian = counts.new_ones((size - 1, size)), counts.new_zeros(())
+    for sign, summed in ((1, ones.triu().tril()), (-1, ones.triu(1))):
+        first, second, third = _polygammas(concentration @ summed.T)
+        jacobian = jacobian + sign * first[..., None] * summed
+        slope = slope - (sign * pull * first + half_precision * second) @ summed
+        hessian = hessian - summed.T @ ((sign * pull * second + half_precision * third)[..., None] * summed)
+    hessian = hessian - jacobian.mT @ precision @ jacobian
+
+    slope = concentration * slope
+    return slope, concentration[..., None] * hessian * concentration[..., None, :] + slope.diag_embed()
+
+
 def best_dirichlet(prior: MultivariateNormal, counts: Tensor, start: Tensor) -> Tensor:
     """The concentrations with the highest `expected_gain`, by Newton's method on their logs."""
     logs, lengths = start.log(), torch.ones_like(counts[:, :1])
+    value = expected_gain(prior, counts, start)
     for _ in range(MOST_STEPS):
-        with torch.enable_grad():
-            at = logs.clone().requires_grad_()
-            value = expected_gain(prior, counts, at.exp())
-            (slope,) = torch.autograd.grad(value.sum(), at, create_graph=True)
-            hessian = torch.stack(
-                [torch.autograd.grad(each, at, retain_graph=True)[0] for each in slope.sum(0)], 1
-            )
+        slope, hessian = gain_derivatives(prior, counts, logs.exp())
         # Along a direction in which the gain curves upwards, the step still goes uphill.
         curvatures, axes = torch.linalg.eigh(hessian)
-        step = (axes @ (axes.mT @ slope.detach()[..., None] / curvatures.abs().clamp(min=1e-9)[..., None]))[
-            ..., 0
-        ]
+        step = (axes @ (axes.mT @ slope[..., None] / curvatures.abs().clamp(min=1e-9)[..., None]))[..., 0]
         step = lengths * step / step.abs().amax(1, keepdim=True).clamp(min=1.0)
         if not ((step * slope).sum(1) > LEAST_GAIN).any():
             break
-        is_better = (expected_gain(prior, counts, (logs + step).exp()) > value)[:, None]
+        proposed = expected_gain(prior, counts, (logs + step).exp())
+        is_better, value = (proposed > value)[:, None], value.fmax(proposed)
         logs, lengths = (logs + step).where(is_better, logs), (lengths / 4).where(~is_better, 1.0)
     return logs.exp()

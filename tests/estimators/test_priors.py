@@ -356,11 +356,11 @@ def test_compare_priors_prefers_the_prior_that_suits_the_table():
         "sparse": {"mean": spike_and_slab} | variances,
         "no clusters": {"mean": dist.Normal(0.0, 0.001), "precision": dist.Gamma(1e5, 1e5)},
     }
-    result = compare_priors(lpd(variances), table, priors=priors, evidence=1500, folds=3, progress=False)
+    result = compare_priors(mixture(variances), table, priors=priors, evidence=1500, folds=3, progress=False)
     figures = result.table
     assert list(figures.index) == ["default", "sparse", "no clusters"]
-    assert figures.loc["sparse", "bound"] == lpd(priors["sparse"]).fit(table).elbo_
-    assert figures["bound"].idxmax() == figures["evidence"].idxmax() == "sparse"
+    assert figures.loc["sparse", "bound"] == mixture(priors["sparse"]).fit(table).elbo_
+    assert figures["bound"].idxmax() == figures["evidence"].idxmax() == "sparse", result
     assert (figures["evidence"] > figures["bound"]).all()
     one_gaussian = stats.norm(table.mean(0), table.std(0)).logpdf(table).sum()
     assert figures.loc["no clusters", "evidence"] == pytest.approx(one_gaussian, abs=0.1)
