@@ -43,7 +43,7 @@ def rank_features(
 
 def hyperparameters_by_feature(result: Result) -> pd.DataFrame:
     """One row for each feature that has a hyperparameter of its own, and the posterior mean of each in a column."""
-    names, columns = np.array(result.space.names(result.header.names), dtype=object), {}
+    names, columns = np.array(result.space.names(result.header.names), dtype=object), dict[str, pd.Series]()
     if isinstance(result.family, MixtureFamily):
         model: ZooModel = predictive_guide(result).model
         features = {group.prefix: names[group.columns] for group in result.family.feature_groups}
