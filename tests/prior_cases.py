@@ -60,7 +60,7 @@ def learned_beta(shape):
     return dist.Beta(1.0, pyro.sample("rarity", dist.Gamma(6.0, 2.0)))
 
 
-class Waiting(Emission):
+class Durations(Emission):
     """It has no update of its own."""
 
     def priors(self, shape):
@@ -76,7 +76,7 @@ class Waiting(Emission):
         return expected_log(q["rate"]), -q["rate"].mean
 
 
-class WaitingByHand(Waiting):
+class DurationsByHand(Durations):
     def update(self, prior, q, count, total):
         return {"rate": dist.Gamma(prior["rate"].concentration + count, prior["rate"].rate + total)}
 
@@ -217,9 +217,9 @@ CASES = {
         ),
         "flags",
     ),
-    "own emission": Case(mixture({"rate": gamma_rate}, emission=Waiting()), "waits", ("common_rate",)),
+    "own emission": Case(mixture({"rate": gamma_rate}, emission=Durations()), "waits", ("common_rate",)),
     "own emission and update": Case(
-        mixture({"rate": gamma_rate}, emission=WaitingByHand()), "waits", ("common_rate",)
+        mixture({"rate": gamma_rate}, emission=DurationsByHand()), "waits", ("common_rate",)
     ),
     "weights": Case(mixture({"weights": learned_dirichlet(None)}), sites=("evenness",)),
     "sticks": Case(mixture({"sticks": learned_beta}, weights=PitmanYor()), sites=("rarity",)),

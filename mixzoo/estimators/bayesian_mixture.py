@@ -1,18 +1,27 @@
 """The BayesianMixture estimator."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from mixzoo.data.labels import UNLABELLED
 from mixzoo.data.pairs import check_pairs
 from mixzoo.data.scaling import check_reach
 from mixzoo.estimators.doubts import search_attributes, warn_of_doubts
-from mixzoo.estimators.inputs.columns import read_columns
-from mixzoo.estimators.inputs.composition import POTENTIALS, WEIGHTS, Composer, priors_need_diagonal
-from mixzoo.estimators.inputs.request import has_sparse_model, open_with_labels, read_design
+from mixzoo.estimators.inputs.columns import Emissions, read_columns
+from mixzoo.estimators.inputs.composition import (
+    POTENTIALS,
+    WEIGHTS,
+    Composer,
+    Settings,
+    make_supervision,
+    priors_need_diagonal,
+)
+from mixzoo.estimators.inputs.request import has_sparse_model, leaves_all_open, open_with_labels, read_design
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.inputs.warps import column_names
@@ -24,9 +33,17 @@ from mixzoo.inference.predictive import tempered
 from mixzoo.search.default.fit import LabelledRequest, fit_with_labels
 from mixzoo.search.default.plan import Fixed
 from mixzoo.search.mixture import fit_by_ascent
+from mixzoo.search.naming import (
+    Pairs,
+    can_be_named,
+    could_be_beaten,
+    labels_are_few,
+    links_are_few,
+    with_names,
+)
 from mixzoo.search.result import Outcome, Result, RowFacts, TrainingData
 from mixzoo.search.reuse import predictive_guide
-from mixzoo.search.starts import subsample
+from mixzoo.search.starts import subsample, without_copies
 from mixzoo.search.unlabelled.fit import Request, fit_without_labels
 
 
@@ -38,7 +55,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
 
     Without labels, and with ``emission`` and ``covariance_type`` at "auto", the search also chooses the model: logs,
     heavy tails, a background, common factors, counts, detection floors, and which columns are few-valued or noise.
-    With labels it chooses logs and heavy tails, by cross-validation. Any other fit has those only where a setting asks.
+    A few labels or links only name those clusters. With more labels it chooses logs and heavy tails, by
+    cross-validation. Any other fit has those only where a setting asks.
 
     Parameters
     ----------
@@ -98,7 +116,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         under the default priors, and the final fit under these.
     search : bool, default=True
         With False, with ``init`` or with "hmrf" there are no moves and no cross-validation: only
-        coordinate ascent on ``n_components`` components.
+        coordinate ascent on ``n_components`` components. A few links under the default model are the exception.
     init : array of shape (rows,) or (rows, n_components), optional
         Components or responsibilities to start from, in place of k-means.
     n_init : int, default=1
@@ -346,10 +364,45 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         pairs = check_pairs(must_link, cannot_link, data.rows.labels)
 
         seed = draw_seed(self.random_state)
-        searches = bool(self.search) and self.init is None and self.supervision == "label"
+        named = self._named_clusters(X, data, emissions, pairs, seed)
+        if named is not None and not could_be_beaten(named.result):
+            outcome = named
+        else:
+            outcome = self._fit(X, data, settings, emissions, pairs, seed)
+            if named is not None and not could_be_beaten(named.result, by=outcome.result):
+                outcome = named
+        warn_of_doubts(outcome.result)
+        return outcome
+
+    def _named_clusters(
+        self, X: Any, data: TrainingData, emissions: Emissions, pairs: Pairs, seed: int
+    ) -> Outcome | None:
+        """The clusters that are found without a few labels or links, if the model is left open and those suit them."""
+        settings, rows = SimpleNamespace(**self.get_params(deep=False)), data.rows
+        are_few = labels_are_few(rows) if self.supervision == "label" else links_are_few(rows, pairs)
+        if not (are_few and leaves_all_open(settings, emissions)):
+            return None
+        supervision, settings.supervision = make_supervision(settings, rows, *pairs), "label"
+        bare = replace(rows, labels=np.full(len(rows), UNLABELLED), n_classes=0)
+        no_pairs = check_pairs(None, None, bare.labels)
+        found = self._fit(
+            X, TrainingData(data.header, data.space, bare), settings, emissions, no_pairs, seed
+        ).result
+        if not can_be_named(found, rows, pairs):
+            return None
+        with self._running(found.space.transform(rows), seed, *pairs) as runner:
+            return with_names(found, rows, supervision, pairs, runner)
+
+    def _fit(
+        self, X: Any, data: TrainingData, settings: Settings, emissions: Emissions, pairs: Pairs, seed: int
+    ) -> Outcome:
+        columns = emissions.columns
+        searches = bool(self.search) and self.init is None and settings.supervision == "label"
         searches = searches and "covariate" not in emissions.custom
         chooses = searches and not data.rows.n_classes
         sample = subsample(data.rows, np.random.default_rng([seed, 0]))
+        if chooses:
+            sample = sample.take(without_copies(sample))
         names = column_names(X, data.header.n_features)
         if priors_need_diagonal(settings, len(columns.where("gaussian")), sample, len(data.rows)):
             settings.covariance_type = "diag"
@@ -378,9 +431,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
                 design, left_open, real, build.grows, strength_is_fixed, joins, n_repeats, self.priors
             )
             with self._running(space.transform(data.rows), seed, *pairs) as runner:
-                outcome = fit_without_labels(build, data, runner, request)
-            warn_of_doubts(outcome.result)
-            return outcome
+                return fit_without_labels(build, data, runner, request)
 
         rows = space.transform(data.rows)
         with self._running(rows, seed, *pairs) as runner:
@@ -394,9 +445,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             fixed = Fixed(strength_is_fixed, is_capped, self.components_per_class, self.unlabelled_weight)
             left_open = open_with_labels(settings, emissions, design, data.rows)
             labelled = LabelledRequest(design, left_open, columns.where("gaussian"), fixed, self.priors)
-            outcome = fit_with_labels(build, data, runner, labelled)
-        warn_of_doubts(outcome.result)
-        return outcome
+            return fit_with_labels(build, data, runner, labelled)
 
     def _attributes(self, result: Result) -> dict[str, Any]:
         columns, facts = result.space.columns, result.row_facts

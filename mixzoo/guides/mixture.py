@@ -214,7 +214,9 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
 
     def distances(self) -> Tensor:
         """The symmetric KL divergence between the components' posteriors, shape (components, components)."""
-        return torch.stack([group.emission.distances(q) for group, q in self.emissions]).sum(0)
+        # An emission that all components share has only one row of factors.
+        by_group = (group.emission.distances(q) for group, q in self.emissions)
+        return sum(by_group, torch.zeros((self.model.n_components,) * 2, dtype=torch.float64))
 
     # The global step
 

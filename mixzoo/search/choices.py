@@ -51,6 +51,8 @@ def describe_model(guide: MixtureGuide, space: Space, header: Header) -> dict[st
             "prior_strength": emission.strength,
             "noise_floor": emission.floor,
         }
+        if emission.floor_shape is not None:
+            chosen["thin_floor"] = True
         if isinstance(emission, StudentStory):
             chosen["tail_df"] = emission.tail_df
     if isinstance(first, WithBackground):

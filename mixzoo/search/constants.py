@@ -53,6 +53,9 @@ SPARE_COMPONENTS = 5
 # The noise floor for each dimension, as a share of a feature's variance. It keeps a component from winning the
 # bound by shrinking onto repeated values.
 NOISE_FLOOR = 0.004
+# A thin floor takes at most this share of the variance in any direction, so that groups which differ in shape behind
+# a common size stay apart. This much of it is always left, for columns that are copies of each other.
+MOST_FLOOR_SHARE, LEAST_FLOOR_SHAPE = 0.05, 1e-4
 # Where rounded columns are blurred by their own steps, the floor falls further below this many dimensions. A plane can
 # hold more clusters than the whole floor would let apart.
 FULL_FLOOR_DIMENSIONS = 10
@@ -190,6 +193,8 @@ TRIAL_TOLERANCE = 1e-4
 EMPTY_SIZE = 0.01
 # A smaller component has no direction to be split along.
 LEAST_SIZE_TO_SPLIT = 4.0
+# The passes of the search for a direction in which a component has two modes.
+MODE_PASSES = 8
 # In features. Beyond it, inverting the scatter within components is slow and mostly noise.
 MOST_WHITENED = 100
 
@@ -239,6 +244,10 @@ CLEAR_CLASSES, LEAST_BATCH = 3.0, 1.0
 LOW_LABEL_SHARE = 0.25
 # What a component needs to count as holding a class, or to be a cluster of its own.
 HOLDS = 0.5
+
+# Labels or links on at most this share of the rows are too few to show where a class ends. The clusters are then found
+# without them, if there are also no more than FEW_LABELS for each class.
+FEW_LABELLED_SHARE = 0.1
 
 # Cross-validation on the labelled rows. In each list of candidates the plainest comes first.
 

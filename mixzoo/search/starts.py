@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
@@ -12,7 +13,13 @@ from torch import Tensor
 from mixzoo.classical.kmeans import lloyd
 from mixzoo.classical.linked.centers import add_centers
 from mixzoo.data.rows import Rows
-from mixzoo.search.constants import KMEANS_EXTRA_DIRECTIONS, KMEANS_PASSES, SAMPLE_ROWS, SAMPLE_ROWS_PER_CLASS
+from mixzoo.search.constants import (
+    KMEANS_EXTRA_DIRECTIONS,
+    KMEANS_PASSES,
+    MOST_DIMENSIONS,
+    SAMPLE_ROWS,
+    SAMPLE_ROWS_PER_CLASS,
+)
 
 
 def subsample(rows: Rows, rng: np.random.Generator, size: int = SAMPLE_ROWS) -> Rows:
@@ -35,6 +42,17 @@ def sampled_positions(rows: Rows, rng: np.random.Generator, size: int = SAMPLE_R
         for label, (available, quota) in enumerate(zip(sizes, quotas, strict=True), -1)
     ]
     return np.sort(np.concatenate(chosen))
+
+
+def without_copies(rows: Rows) -> np.ndarray:
+    """The positions of the rows that a search for clusters is to see.
+
+    In a wide table two rows are never equal by chance, and each set of copies would pass for a tight cluster. In a
+    narrow one, such as a histogram, the copies are the data.
+    """
+    if rows.is_sparse or rows.n_features <= MOST_DIMENSIONS:
+        return np.arange(len(rows))
+    return np.flatnonzero(~pd.Series([row.tobytes() for row in rows.values]).duplicated())
 
 
 def kmeans_start(

@@ -122,7 +122,7 @@ def test_awkward_tables_give_finite_results(method):
         ({"alpha": [1, 2]}, "one for each process"),
         ({"n_components": 99}, "fewer than n_components"),
         ({"tol": -1}, "tol must be"),
-        ({"priors": {"mean": 3}}, "must be one Pyro distribution"),
+        ({"priors": {"mean": 3}}, "must be a Pyro distribution"),
     ],
 )
 def test_bad_settings_are_named_and_an_earlier_fit_survives(settings, message):

@@ -13,6 +13,7 @@ from mixzoo.diagnostics.evidence.annealing import anneal_from_prior, summarise_r
 from mixzoo.diagnostics.evidence.enumeration import exact_evidence
 from mixzoo.diagnostics.evidence.simulation import simulate_table
 from mixzoo.extend import GammaDirichletProcess
+from mixzoo.guides.emissions.gaussian.normal_wishart import FullGaussian
 from mixzoo.inference.draws import draw_parameters
 from mixzoo.inference.gibbs.base import KernelSampler, NoSamplerError
 from mixzoo.inference.gibbs.choose import gibbs_sampler
@@ -44,9 +45,15 @@ def silent(done):
     pass
 
 
-# Name -> estimator, table, labels, pairs. The first five have a kernel, and are run without it too.
+# Name -> estimator, table, labels, pairs. The first six have a kernel, and are run without it too.
 ENUMERABLE = {
     "full, sticks, floor": (mixture(n_components=3, noise_floor=0.05), X[1:], None, {}),
+    "full, a shaped floor": (
+        mixture(emission=FullGaussian(floor=0.3, floor_shape=np.array([[1.0, 0.8], [0.8, 0.7]]))),
+        X,
+        None,
+        {},
+    ),
     "tied, labels": (mixture(covariance_type="tied", weights="pitman_yor"), X, Y, {}),
     "diag, dirichlet": (
         mixture(n_components=3, covariance_type="diag", weights="dirichlet", mean_prior=1.0),
@@ -70,7 +77,7 @@ ENUMERABLE = {
 
 @pytest.mark.parametrize(
     ("case", "fused"),
-    [*((case, True) for case in ENUMERABLE), *((case, False) for case in list(ENUMERABLE)[:5])],
+    [*((case, True) for case in ENUMERABLE), *((case, False) for case in list(ENUMERABLE)[:6])],
 )
 @pytest.mark.slow
 def test_annealing_gives_the_enumerated_evidence(case, fused):
@@ -79,7 +86,7 @@ def test_annealing_gives_the_enumerated_evidence(case, fused):
     with isolated(0):
         exact = exact_evidence(guide)
     sampler = gibbs_sampler(guide, fused=fused)
-    assert isinstance(sampler, GaussianSampler) == (fused and case in list(ENUMERABLE)[:5])
+    assert isinstance(sampler, GaussianSampler) == (fused and case in list(ENUMERABLE)[:6])
     steps = 300 if isinstance(sampler, KernelSampler) else 150
     found = summarise_runs(anneal_from_prior(sampler, 600, steps, np.random.default_rng(0)))
     assert abs(found.value - exact) < 4 * found.standard_error < 0.3

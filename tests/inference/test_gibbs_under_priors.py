@@ -42,16 +42,18 @@ def test_evidence_and_hyperparameters_match_weighted_prior_draws(name):
     # Few rows, so that draws of the prior cover the posterior.
     X, y = X[3:5], None if y is None else y[3:5]
     model, guide = fitted.to_pyro(X, y)
-    with isolated(0), torch.no_grad():
-        draws = prior_draws(model, N_DRAWS)
-        log_weights = model.log_likelihood(draws).nan_to_num(-math.inf).sum(-1)
-    weights = log_weights.softmax(0)
-    error = float(weights.square().sum().sqrt())
+    for n_draws in (N_DRAWS, 5 * N_DRAWS):
+        with isolated(0), torch.no_grad():
+            draws = prior_draws(model, n_draws)
+            log_weights = model.log_likelihood(draws).nan_to_num(-math.inf).sum(-1)
+        weights = log_weights.softmax(0)
+        if (error := float(weights.square().sum().sqrt())) < 0.15:
+            break
     assert error < 0.15
 
     found = evidence(fitted, X, y, n_draws=128, n_steps=200, progress=False)
     assert (found.method, found.doubt) == ("annealing from the prior", None)
-    exact = float(log_weights.logsumexp(0)) - math.log(N_DRAWS)
+    exact = float(log_weights.logsumexp(0)) - math.log(n_draws)
     assert found.value == pytest.approx(exact, abs=4 * math.hypot(error, found.standard_error))
 
     sampler, rng = gibbs_sampler(guide), np.random.default_rng(0)
@@ -59,7 +61,7 @@ def test_evidence_and_hyperparameters_match_weighted_prior_draws(name):
     for site in (
         each for prior in model.prior_models.values() for each in prior.hyper_sites if each in draws
     ):
-        below = draws[site].reshape(N_DRAWS, -1)[:, 0] < chains[site].reshape(400, -1)[:, 0].median()
+        below = draws[site].reshape(n_draws, -1)[:, 0] < chains[site].reshape(400, -1)[:, 0].median()
         assert float(weights @ below.double()) == pytest.approx(0.5, abs=4 * math.hypot(0.025, error / 2)), (
             site
         )

@@ -242,6 +242,12 @@ def _hierarchical_priors():
     }
 
 
+def _searched_without_labels():
+    rng, group = np.random.default_rng(0), np.arange(60) % 2
+    X = rng.normal(50, 10, (60, 1)) + np.outer(group, [1.5, -1.5, 0]) + rng.normal(0, 0.1, (60, 3))
+    return {"named-thin-floor": Specimen(BayesianMixture(), X, np.where(np.arange(60) < 4, group, -1))}
+
+
 def specimens():
     return (
         _lpds()
@@ -251,6 +257,7 @@ def specimens():
         | _others()
         | _since_format_2()
         | _hierarchical_priors()
+        | _searched_without_labels()
     )
 
 

@@ -130,15 +130,34 @@ def intensities(rng):
     return np.exp(logs + rng.normal(7, 1.5, 800) + rng.normal(0, 0.7, (36, 1))), truth
 
 
-def counts(rng, rows=120, genes=200, clusters=3, shape=4):
+def counts(rng, rows=120, genes=200, clusters=3, shape=4, typical=2, changed=0.2):
     truth = np.arange(rows) % clusters
-    changes = rng.normal(size=(clusters, genes)) * (rng.random((clusters, genes)) < 0.2)
-    mean = (rng.lognormal(2, 1.5, genes) * np.exp(changes))[truth] * rng.lognormal(0, 0.7, (rows, 1))
+    changes = rng.normal(size=(clusters, genes)) * (rng.random((clusters, genes)) < changed)
+    mean = (rng.lognormal(typical, 1.5, genes) * np.exp(changes))[truth] * rng.lognormal(0, 0.7, (rows, 1))
     return rng.negative_binomial(shape, shape / (shape + mean)), truth
 
 
 def eight_libraries(rng):
     return counts(rng, 8, 3000, 2, 10)
+
+
+def forty_genes(rng):
+    return counts(rng, 180, 40, changed=0.6)
+
+
+def halved_counts(rng):
+    X, truth = counts(rng, 150, 120, typical=1, changed=0.4)
+    return X / 2, truth
+
+
+def proportions_behind_size(rng):
+    truth = np.arange(300) % 2
+    sizes = rng.normal(50, 10, (300, 1)) * [1, 0.8, 0.5, 1.2]
+    return sizes + np.outer(truth, [1.5, -1.5, 0, 0]) + rng.normal(0, 0.25, (300, 4)), truth
+
+
+def one_size_factor(rng):
+    return one_cluster(rng.normal(50, 10, (150, 1)) * [1, 0.8, 0.5, 1.2, 2] + rng.normal(0, 0.4, (150, 5)))
 
 
 def one_correlated_gaussian(rng):
@@ -188,6 +207,10 @@ KINDS = [
     intensities,
     counts,
     eight_libraries,
+    forty_genes,
+    halved_counts,
+    proportions_behind_size,
+    one_size_factor,
     one_correlated_gaussian,
     one_banana,
     one_censored_gaussian,

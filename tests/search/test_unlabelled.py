@@ -64,6 +64,8 @@ CHOICES = {
     kinds.wide_with_gaps_and_wild_cells: {"covariance_type": "factor", "size_factors": False},
     kinds.intensities: {"covariance_type": "factor", "size_factors": True},
     kinds.counts: {"emission": "negative_binomial"},
+    kinds.forty_genes: {"emission": "negative_binomial"},
+    kinds.proportions_behind_size: {"thin_floor": True},
     kinds.one_correlated_gaussian: {"emission": "gaussian", "covariance_type": "full", "n_components": 1},
     kinds.one_censored_gaussian: {"n_components": 1},
     kinds.wide_noise: {"n_components": 1},
@@ -116,11 +118,37 @@ def test_the_bound_is_in_the_units_of_the_table_through_a_log():
     assert fit(1000 * X).elbo_ == pytest.approx(fitted.elbo_ - X.size * np.log(1000), abs=0.1)
 
 
-def test_components_without_a_valley_between_them_are_one_cluster():
-    X, truth = kinds.moons(np.random.default_rng(0))
-    joined, separate = fit(X), fit(X, join_components=False)
-    assert recovered(truth, joined.labels_)
-    assert len(joined.weights_) == len(np.unique(separate.labels_)) > 4
+@pytest.mark.slow
+def test_a_small_table_s_clusters_are_not_taken_for_correlations(monkeypatch):
+    def found():
+        tables = [apart_in_every_column(np.random.default_rng(seed)) for seed in range(10, 20)]
+        return sum(adjusted_rand_score(truth, fit(X).labels_) > 0.7 for X, truth in tables)
+
+    def apart_in_every_column(rng):
+        truth = np.arange(60) % 2
+        return 1.6 * truth[:, None] + rng.normal(size=(60, 8)), truth
+
+    assert found() >= 8
+    monkeypatch.setattr("mixzoo.guides.emissions.gaussian.full.correlation_penalty", lambda *_: 0.0)
+    assert found() <= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10, 13))
+def test_copies_of_a_wide_table_s_rows_are_no_clusters(seed):
+    rng = np.random.default_rng(seed)
+    X, truth = kinds.wide(rng, 60, 300, 3, 0.5)
+    for weights in (np.full(60, 5), rng.integers(2, 9, 60)):
+        fitted = BayesianMixture(random_state=seed).fit(X, sample_weight=weights)
+        assert adjusted_rand_score(truth, fitted.labels_) == 1
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
+def test_components_without_a_valley_between_them_are_one_cluster(seed):
+    X, _ = kinds.one_banana(np.random.default_rng(seed))
+    joined, separate = fit(X, seed), fit(X, seed, join_components=False)
+    assert np.mean(joined.labels_ == 0) > 0.97
+    assert len(joined.weights_) == len(np.unique(separate.labels_)) > 2
 
 
 def test_a_handful_of_rows_in_a_clusters_tail_is_no_cluster():

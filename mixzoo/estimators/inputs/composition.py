@@ -49,6 +49,7 @@ from mixzoo.search.preparing.design import Design
 from mixzoo.search.preparing.factors import affordable_factors, start_factors
 from mixzoo.search.preparing.space import (
     choose_space,
+    floor_shape,
     is_wide,
     projected,
     projected_sparse,
@@ -188,11 +189,7 @@ def make_feature_groups(
     found: dict[str, tuple[Emission, np.ndarray]] = {}
     if len(at := design.clustered(columns.where("gaussian"))):
         own = Rows(sample.values[:, at], np.full(len(sample), -1), sample.units.take(at))
-        real = (
-            make_factors(settings, design, own)
-            if design.factors
-            else make_gaussian(settings, design, own.units)
-        )
+        real = make_factors(settings, design, own) if design.factors else make_gaussian(settings, design, own)
         found["gaussian"] = WithBackground(real, own.units.limit) if design.background else real, at
     if len(at := columns.where("negative_binomial")):
         if sample.is_sparse:
@@ -270,9 +267,9 @@ def _given_strength(settings: Settings, dimensions: int) -> dict[str, Any]:
     return {"strength": settings.prior_strength}
 
 
-def make_gaussian(settings: Settings, design: Design, units: Units) -> Emission:
+def make_gaussian(settings: Settings, design: Design, sample: Rows) -> Emission:
     """The priors are given in the units of the data, as in scikit-learn, and kept on the standardised scale."""
-    size, kind = len(units.scale), settings.covariance_type
+    units, size, kind = sample.units, sample.n_features, settings.covariance_type
     full = kind in ("auto", "full", "tied")
     dimensions = size if full else 1
     options: dict[str, Any] = {
@@ -289,6 +286,8 @@ def make_gaussian(settings: Settings, design: Design, units: Units) -> Emission:
         df = options.get("strength", 1.0) * (dimensions + 2)
         options["covariance"] = _standard_covariance(settings.covariance_prior, kind, units) / df
     options |= {"adaptive": settings.covariance_prior is None, "floor": noise_floor(settings, design, size)}
+    if design.thin_floor:
+        options["floor_shape"] = floor_shape(sample, options["floor"])
     if units.limit is not None:
         return CensoredGaussian(**options, limit=units.limit)
     if design.tail_df is not None:

@@ -7,10 +7,10 @@ import numpy as np
 
 from mixzoo.data.rows import Rows
 from mixzoo.estimators.inputs.columns import Emissions
-from mixzoo.estimators.inputs.composition import Settings, has_priors_on_columns
+from mixzoo.estimators.inputs.composition import Settings, has_priors_on_columns, make_weights
 from mixzoo.estimators.inputs.warps import read_floors, read_knees
 from mixzoo.search.constants import COUNT_KNEE, LEAST_ROWS_TO_CHOOSE, MOST_DIMENSIONS, TAIL_DF, TAIL_DFS
-from mixzoo.search.preparing.columns import are_counts, few_valued
+from mixzoo.search.preparing.columns import are_counts, few_valued, of_another_kind
 from mixzoo.search.preparing.design import Design
 from mixzoo.search.preparing.space import is_wide
 from mixzoo.search.unlabelled.models import Open
@@ -29,9 +29,9 @@ def read_design(
     is_open = chooses and emissions.is_open and len(rows) >= LEAST_ROWS_TO_CHOOSE
     is_open = is_open and (free_covariance or settings.covariance_type == "factor")
 
-    wide_counts = (
-        is_open and len(real) > MOST_DIMENSIONS and are_counts(sample, real) and are_counts(rows, real)
-    )
+    # A single column could not tell a row's size from its cluster.
+    has_counts = is_open and len(real) > 1 and are_counts(sample, real) and are_counts(rows, real)
+    wide_counts = has_counts and len(real) > MOST_DIMENSIONS
     levels = {}
     if (
         is_open
@@ -43,6 +43,8 @@ def read_design(
         # So many are the measurements themselves, as genotypes are, and only the constant ones are set apart.
         if wide_counts or sum(len(values) > 1 for values in levels.values()) > MOST_DIMENSIONS:
             levels = {position: values for position, values in levels.items() if len(values) == 1}
+        elif levels and len(real) > MOST_DIMENSIONS:
+            levels = of_another_kind(levels, sample.values, real)
     real = np.setdiff1d(real, list(levels))
 
     knee = read_knees(settings.log, sample.values, real, names)
@@ -73,11 +75,26 @@ def read_design(
         tail_dfs=(TAIL_DFS[:2] if settings.tail_df is None else (settings.tail_df,)) if is_open else (),
         background=is_open and settings.background is None,
         noise=is_open and is_plain,
-        counts=wide_counts
+        counts=has_counts
         and is_plain
         and isinstance(settings.censored, bool | None)
         and not design.background,
         n_factors=settings.n_factors is None,
+        thin_floor=is_open and settings.noise_floor is None,
+    )
+
+
+def leaves_all_open(settings: Settings, emissions: Emissions) -> bool:
+    """Whether the model, the number of components and the use of unlabelled rows are all left to the search."""
+    sizes = (settings.n_components, settings.components_per_class, settings.unlabelled_weight, settings.init)
+    return (
+        bool(settings.search)
+        and emissions.is_open
+        and settings.covariance_type == "auto"
+        and not has_priors_on_columns(settings)
+        and all(each is None for each in sizes)
+        and "covariate" not in emissions.custom
+        and not make_weights(settings, emissions).finite
     )
 
 

@@ -91,6 +91,9 @@ class WithBackground(BackgroundStory, Emission):
         share = Dirichlet(prior["stray_share"].concentration + counts, validate_args=False)
         return self.ordinary.update(prior, q, *sums) | {"stray_share": share}
 
+    def prior_penalty(self, n_rows: float) -> float:
+        return self.ordinary.prior_penalty(n_rows)
+
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
         return replace(self, ordinary=self.ordinary.tuned(strength, sums[1:]))
 

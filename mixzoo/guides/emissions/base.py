@@ -50,6 +50,8 @@ class Emission(EmissionStory, Derivation):
         Each of the `statistics`, summed over rows under the responsibilities.
     strength : float or None
         How many rows a prior that is taken from the data is worth.
+    n_rows : float
+        How many rows the fit has.
     units : Units
         How the cells were standardised.
     prefix : str
@@ -167,6 +169,10 @@ class Emission(EmissionStory, Derivation):
     def shapes(self, q: Factors) -> Shapes | None:
         """The components as Gaussians in the coordinates of `embed`, if they are bell-shaped there."""
         return None
+
+    def prior_penalty(self, n_rows: float) -> float:
+        """In nats, how far the bound overstates the evidence because `tuned` took a prior from so many rows."""
+        return 0.0
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
         """This emission with any prior that it takes from the data set from these sums."""

@@ -23,7 +23,7 @@ from mixzoo.distributions.normal import NormalGamma, NormalWishart
 from mixzoo.distributions.wishart import WishartRoot
 from mixzoo.guides.emissions.base import Emission, Totals
 from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
-from mixzoo.guides.emissions.gaussian.full import FullCovariance, trace
+from mixzoo.guides.emissions.gaussian.full import FullCovariance
 from mixzoo.guides.emissions.gaussian.independent import (
     SEPARATE_FIELDS,
     IndependentDiagonalGaussian,
@@ -238,7 +238,7 @@ class FullStudent(FullScales, FullGaussian):
 
     def blur(self, q: Factors) -> Tensor:
         posterior = q["gaussian"]
-        return posterior.wishart.size / posterior.mean_precision + self.floor * trace(
+        return posterior.wishart.size / posterior.mean_precision + self.floor_penalty(
             posterior.wishart.precision
         )
 

@@ -44,7 +44,7 @@ class GaussianSampler(RowByRowSampler):
             scatter, pool = prior.wishart.scatter[:1], np.arange(size) % len(prior.df)
         else:
             scatter, pool = (prior.df * prior.noise)[0, :, None, None], np.arange(size)
-        df = float(prior.df.flatten()[0])
+        df, emission = float(prior.df.flatten()[0]), cast(GaussianStory, guide.feature_groups[0].emission)
         halves = (df + np.arange(len(rows) + 1)[:, None] - np.arange(scatter.shape[-1])) / 2
         self.problem = GaussianProblem(
             array(rows.x - prior.loc[0]),
@@ -52,7 +52,7 @@ class GaussianSampler(RowByRowSampler):
             float(prior.mean_precision.flatten()[0]),
             df,
             array(scatter),
-            float(cast(GaussianStory, guide.feature_groups[0].emission).floor),
+            array(emission.floor * emission.noise_shape(scatter.shape[-1])),
             array(gammaln(halves).sum(1)),
             self.prior,
         )

@@ -23,7 +23,7 @@ class GaussianProblem(NamedTuple):
     mean_precision: float
     df: float
     scatter: np.ndarray  # (blocks, size, size): the inverse of the Wishart's scale matrix
-    floor: float
+    floor: np.ndarray  # the covariance of the noise, in the shape of one block of the scatter
     log_gammas: np.ndarray  # (rows + 1,): the log multivariate Gamma function of (df + n) / 2
     prior: AssignmentPrior
 
@@ -122,8 +122,7 @@ def _shift(problem: GaussianProblem, sums: _Sums, row: int, k: int, power: float
         for i in range(size):
             scaled = scale * offset[block * size + i]
             for j in range(i + 1):
-                scatter[pool, block, i, j] += scaled * offset[block * size + j]
-            scatter[pool, block, i, i] += power * problem.floor
+                scatter[pool, block, i, j] += scaled * offset[block * size + j] + power * problem.floor[i, j]
     for g in range(len(offset)):
         sums.total[k, g] += power * problem.x[row, g]
     sums.size[k] += power
@@ -156,7 +155,7 @@ def _score(problem: GaussianProblem, sums: _Sums, pool: int, scale: float, power
             scaled = scale * offset[block * size + i]
             for j in range(i + 1):
                 root[i, j] = scatter[pool, block, i, j] + scaled * offset[block * size + j]
-            root[i, i] += power * problem.floor
+                root[i, j] += power * problem.floor[i, j]
         # Gaussian elimination from the last row up, whose pivots multiply to the determinant.
         for i in range(size - 1, -1, -1):
             inverse = 1 / root[i, i]

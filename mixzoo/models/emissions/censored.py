@@ -77,7 +77,7 @@ class CensoredStory(FullGaussianStory):
 
     @property
     def uncensored(self) -> FullGaussianStory:
-        return FullGaussianStory(floor=self.floor)
+        return FullGaussianStory(floor=self.floor, floor_shape=self.floor_shape)
 
     def log_likelihood(self, parameters: Parameters, x: Tensor, observed: Tensor) -> Tensor:
         """Exact for a row with at most one censored or missing cell, and otherwise a lower bound."""

@@ -31,6 +31,7 @@ GAUSSIAN_FIELDS: tuple[str, ...] = (
     "adaptive",
     "strength",
     "floor",
+    "floor_shape",
 )
 
 
@@ -47,8 +48,10 @@ class GaussianStory(EmissionStory):
     adaptive: bool = False  # whether a fit may take that covariance from the data
     strength: float = 1.0  # the degrees of freedom, in multiples of (dimensions + 2)
     # Rows count as blurred by noise of this variance. That multiplies the likelihood by a factor below 1,
-    # exp(-floor trace(precision) / 2), so a bound stays a bound.
+    # exp(-floor trace(precision floor_shape) / 2), so a bound stays a bound.
     floor: float = 0.0
+    # For correlated features that noise may have the covariance floor * floor_shape. None stands for the identity.
+    floor_shape: Any = None
     # Whether a fit may also weaken the means' prior, for components far apart.
     learns_mean_precision: bool = False
 
@@ -60,6 +63,9 @@ class GaussianStory(EmissionStory):
     @abstractmethod
     def covariance_type(self) -> str:
         """scikit-learn's name for the shape of the covariances."""
+
+    def noise_shape(self, size: int) -> Tensor:
+        return torch.eye(size, dtype=torch.float64) if self.floor_shape is None else tensor(self.floor_shape)
 
     def without_floor(self) -> Self:
         return replace(self, floor=0.0) if self.floor else self
@@ -130,8 +136,13 @@ class FullGaussianStory(GaussianStory):
         root = parameters["precision_root"]
         return Gaps(parameters["mean"], root @ root.mT, x, observed)
 
+    def floor_penalty(self, precision: Tensor) -> Tensor:
+        """What the noise adds to a row's expected squared distance under each precision matrix."""
+        return self.floor * (precision * self.noise_shape(precision.shape[-1])).sum((-1, -2))
+
     def _floor_term(self, parameters: Parameters) -> Tensor:
-        return self.floor / 2 * parameters["precision_root"].square().sum((-1, -2))
+        root = parameters["precision_root"]
+        return self.floor / 2 * ((self.noise_shape(root.shape[-1]) @ root) * root).sum((-1, -2))
 
     def log_complete(self, parameters: Parameters, x: Tensor) -> Tensor:
         """The log likelihood of rows (..., rows, features) without gaps, shape (..., rows, components)."""

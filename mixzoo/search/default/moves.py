@@ -26,6 +26,7 @@ from mixzoo.search.constants import (
     MOVE_STAGES,
     TRIAL_TOLERANCE,
 )
+from mixzoo.search.default.splits import between_two_modes, long_axis
 
 
 def ascend_in_stages(
@@ -33,18 +34,18 @@ def ascend_in_stages(
     fit: Fit[MixtureGuide],
     strength: float | None,
     stages: Sequence[int] = MOVE_STAGES,
-    to_beat: float = -torch.inf,
+    to_beat: Callable[[Fit[MixtureGuide]], float] = lambda fit: -torch.inf,
 ) -> Fit[MixtureGuide]:
     """Ascend, taking the empirical priors afresh before each stage.
 
-    It gives up once the present rate of gain could not bring the bound to ``to_beat``.
+    It gives up once the present rate of gain could not bring the bound to what ``to_beat`` asks of the fit.
     """
     left = sum(stages)
     for steps in stages:
         fit = ascend(family.with_empirical_priors(fit, strength), steps, TRIAL_TOLERANCE)
         left -= steps
         gain = max(fit.history[-1] - fit.history[-2], 0)
-        if fit.converged or fit.history[-1] + left * gain < to_beat:
+        if fit.converged or fit.history[-1] + left * gain < to_beat(fit):
             break
     return fit
 
@@ -94,7 +95,8 @@ Move = Callable[[State, int], Iterator[Tensor]]
 class MoveSearch:
     """Improves a mixture of rows that fit in memory.
 
-    ``strengths`` are the prior strengths to choose from. A component has to raise the bound by ``price`` nats.
+    ``strengths`` are the prior strengths to choose from. With a ``price``, each component costs that many nats, and
+    priors that were taken from the rows cost their penalty.
     """
 
     def __init__(
@@ -108,8 +110,14 @@ class MoveSearch:
         return self.family.embed(self.rows)
 
     def score(self, state: State) -> float:
-        """The bound, less the price of the components."""
-        return state.bound - self.price * state.membership.shape[1]
+        """The bound, less the price of the components and the priors' penalty."""
+        return state.bound - self.price * state.membership.shape[1] - self.prior_penalty(state.fit)
+
+    def prior_penalty(self, fit: Fit[MixtureGuide]) -> float:
+        """Without it one Gaussian would get all its correlations for nothing, and no clusters could compete."""
+        if not self.price:
+            return 0.0
+        return sum(group.emission.prior_penalty(len(self.rows)) for group in fit.guide.feature_groups)
 
     def settle(self, membership: Tensor) -> State:
         """The state that plain ascent reaches from these responsibilities, shape (rows, components)."""
@@ -148,8 +156,7 @@ class MoveSearch:
         """Whether splitting some component would raise the bound by as much as a round of moves has to."""
         for component in state.membership.sum(0).argsort(descending=True, stable=True).tolist():
             for proposal in self._split(state, component):
-                to_beat = state.bound + max(self.price, LEAST_ROUND_GAIN)
-                if self._try(proposal, state.strength, to_beat).bound > to_beat:
+                if self._if_better(proposal, state, max(LEAST_ROUND_GAIN - self.price, 0.0)):
                     return True
         return False
 
@@ -159,9 +166,7 @@ class MoveSearch:
             # Components change places as moves are accepted, so each is found again by its rows.
             component = int((members @ state.membership).argmax())
             for proposal in move(state, component):
-                to_beat = self.score(state) + self.price * proposal.shape[1]
-                trial = self._try(proposal, state.strength, to_beat)
-                if trial.bound > to_beat + LEAST_MOVE_GAIN:
+                if trial := self._if_better(proposal, state, LEAST_MOVE_GAIN):
                     state = replace(trial, steps=(*state.steps, trial.step(name)))
                     break
         return state
@@ -172,10 +177,15 @@ class MoveSearch:
             self.rows, membership[:, membership.sum(0).argsort(descending=True, stable=True)]
         )
 
-    def _try(self, membership: Tensor, strength: float | None, to_beat: float = -torch.inf) -> State:
-        return State(
-            ascend_in_stages(self.family, self._assign(membership), strength, to_beat=to_beat), strength
-        )
+    def _if_better(self, proposal: Tensor, state: State, least_gain: float) -> State | None:
+        """The state that these responsibilities lead to, if it scores that much higher than ``state``."""
+        least = self.score(state) + self.price * proposal.shape[1]
+
+        def to_beat(fit: Fit[MixtureGuide]) -> float:
+            return least + self.prior_penalty(fit)
+
+        fit = ascend_in_stages(self.family, self._assign(proposal), state.strength, to_beat=to_beat)
+        return State(fit, state.strength) if fit.history[-1] > to_beat(fit) + least_gain else None
 
     def _tidy(self, state: State) -> State:
         """Drop the empty components, and choose the prior's strength on the bound."""
@@ -197,7 +207,9 @@ class MoveSearch:
         if state.membership.shape[1] >= self.family.size or members.sum() < LEAST_SIZE_TO_SPLIT:
             return
         centred = self.points - members @ self.points / members.sum()
-        sides = [centred @ _long_axis(centred, members) > 0]
+        sides = [centred @ long_axis(centred, members) > 0]
+        if self.price and (of_modes := between_two_modes(centred, members)) is not None:
+            sides.insert(0, of_modes)
         if members @ self.labelled.double() > HOLDS:
             # A class that nobody labelled would lie on the far side from the labelled rows.
             towards = self._whiten(state.membership, (members * self.labelled) @ centred)
@@ -219,12 +231,3 @@ class MoveSearch:
 
 def _without(columns: Tensor, index: int) -> Tensor:
     return torch.cat([columns[:, :index], columns[:, index + 1 :]], 1)
-
-
-def _long_axis(centred: Tensor, weights: Tensor) -> Tensor:
-    """The first principal direction of the weighted rows, through the smaller of their two Gram matrices."""
-    held = weights > 1e-3 * weights.max()
-    rows = centred[held] * weights[held, None].sqrt()
-    if len(rows) < rows.shape[1]:
-        return rows.T @ torch.linalg.eigh(rows @ rows.T).eigenvectors[:, -1]
-    return torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -1]

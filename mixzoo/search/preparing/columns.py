@@ -41,6 +41,22 @@ def few_valued(values: np.ndarray, columns: np.ndarray, whole: Rows) -> dict[int
     return {int(at): own for at, own in zip(few, levels, strict=True) if len(own) <= MOST_LEVELS}
 
 
+def of_another_kind(
+    levels: dict[int, np.ndarray], values: np.ndarray, columns: np.ndarray
+) -> dict[int, np.ndarray]:
+    """Those few-valued columns of a wide table that are constant, or mostly hold values that its other columns lack.
+
+    The rest are measurements like the others, which are so low that they take few values. As categories they would
+    group the rows by their overall size.
+    """
+    usual = np.unique(values[:, np.setdiff1d(columns, list(levels))])
+    return {
+        position: own
+        for position, own in levels.items()
+        if len(own) == 1 or np.isin(values[:, position], usual).mean() < 0.5
+    }
+
+
 def are_counts(whole: Rows, columns: np.ndarray) -> bool:
     """Whether every observed cell of these columns is a whole number of at least 0. A sparse table is judged whole."""
 

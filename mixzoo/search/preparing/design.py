@@ -27,6 +27,7 @@ class Design:
     )
     background: bool = False
     robust: bool = False  # whether the units ignore wild cells
+    thin_floor: bool = False  # whether the noise floor is thinner where the table is
 
     def clustered(self, real: np.ndarray) -> np.ndarray:
         """Those of the real-valued columns that are neither few-valued nor noise."""
@@ -42,6 +43,7 @@ class Design:
             f"{logged} logged": logged,
             f"{len(self.noise)} noise": len(self.noise),
             "background": self.background,
+            "thin floor": self.thin_floor,
             "second look": self.most_factors,
         }
         return ", ".join([kind, *(text for text, present in extras.items() if present)])

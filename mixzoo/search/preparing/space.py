@@ -14,7 +14,9 @@ from mixzoo.data.units import Units
 from mixzoo.search.constants import (
     FARTHEST_PROJECTED,
     LEAST_DIMENSIONS,
+    LEAST_FLOOR_SHAPE,
     MOST_DIMENSIONS,
+    MOST_FLOOR_SHARE,
     ROUNDING_BLUR,
     ROWS_PER_DIMENSION,
 )
@@ -51,15 +53,34 @@ def choose_space(
     return Space(columns, units, None, typical)
 
 
+def _rounding_noise(sample: Rows) -> np.ndarray:
+    """The variance that blurs each standardised column's steps, or 0 if it is not rounded."""
+    units, cells = sample.units, sample.values
+    exact = cells if units.floor is None else np.where(cells > units.floor, cells, np.nan)
+    return ROUNDING_BLUR * squared_steps(units.standardise(exact))
+
+
 def with_rounding_blurred(space: Space, sample: Rows, columns: np.ndarray, noise_floor: float) -> Space:
     """Give a coarsely rounded column a larger unit, so that the noise floor blurs its steps."""
-    units, cells = space.units.take(columns), sample.values[:, columns]
-    exact = cells if units.floor is None else np.where(cells > units.floor, cells, np.nan)
+    own = Rows(sample.values[:, columns], sample.labels, space.units.take(columns))
     scale = space.units.scale.copy()
-    scale[columns] *= np.sqrt(
-        np.maximum(1, ROUNDING_BLUR * squared_steps(units.standardise(exact)) / noise_floor)
-    )
+    scale[columns] *= np.sqrt(np.maximum(1, _rounding_noise(own) / noise_floor))
     return replace(space, units=replace(space.units, scale=scale))
+
+
+def floor_shape(sample: Rows, noise_floor: float) -> np.ndarray | None:
+    """The identity, but less along any direction in which the table is too thin for the whole floor. None if none is.
+
+    A rounded column keeps as much of the floor as its steps need.
+    """
+    x = sample.x.clamp(-FARTHEST_PROJECTED, FARTHEST_PROJECTED).numpy()
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T, bias=True)))
+    shares = np.clip(max(MOST_FLOOR_SHARE / noise_floor, 1) * variances, LEAST_FLOOR_SHAPE, 1)
+    if shares.min() == 1:
+        return None
+    shape, rounding = (axes * shares) @ axes.T, np.minimum(_rounding_noise(sample) / noise_floor, 1)
+    rest = np.sqrt(1 - rounding)
+    return rest[:, None] * shape * rest + np.diag(rounding)
 
 
 def projected(space: Space, sample: Rows, n_rows: int, robust: bool) -> Space:

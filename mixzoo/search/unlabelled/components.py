@@ -52,6 +52,11 @@ class Candidate:
         return self.state.bound
 
     @property
+    def evidence(self) -> float:
+        """The bound less its priors' penalty, by which models are compared."""
+        return self.bound - self.search.prior_penalty(self.state.fit)
+
+    @property
     def n_components(self) -> int:
         return self.state.membership.shape[1]
 
@@ -113,7 +118,7 @@ class ComponentSearch:
             )
 
         restarts = list(self.runner.restarts(restart))
-        best = max(restarts, key=lambda candidate: round(candidate.bound, 6))
+        best = max(restarts, key=lambda candidate: round(candidate.evidence, 6))
         best = replace(best, restart_bounds=[candidate.bound for candidate in restarts])
         return self.improved(best) if needs_a_fit(family) else best
 

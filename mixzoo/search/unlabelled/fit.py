@@ -12,7 +12,7 @@ from mixzoo.search.mixture import bayesian_result, final_ascent, steps_report
 from mixzoo.search.preparing.design import Build, Design
 from mixzoo.search.result import Outcome, RowFacts, TrainingData
 from mixzoo.search.runner import Runner
-from mixzoo.search.starts import sampled_positions
+from mixzoo.search.starts import sampled_positions, without_copies
 from mixzoo.search.unlabelled.births import with_births
 from mixzoo.search.unlabelled.components import Candidate, ComponentSearch
 from mixzoo.search.unlabelled.models import ModelSearch, Open
@@ -38,16 +38,20 @@ class Request:
 
 def fit_without_labels(build: Build, data: TrainingData, runner: Runner, request: Request) -> Outcome:
     sampled = sampled_positions(data.rows, np.random.default_rng(runner.seed))
+    distinct = without_copies(data.rows.take(sampled))
+    n_rows, sampled = len(data.rows) * len(distinct) // len(sampled), sampled[distinct]
     components = ComponentSearch(
         build, data.rows.take(sampled), runner, request.grows, request.strength_is_fixed
     )
-    models = ModelSearch(components, request.real, len(data.rows), request.open)
+    models = ModelSearch(components, request.real, n_rows, request.open)
     with task(runner.title, 1):
         best, clusterings = models.run(request.first), list[np.ndarray]()
         if request.n_repeats != 0:
             best, clusterings = repeat_search(components, best, request.n_repeats, request.joins)
         data = TrainingData(data.header, best.space, best.space.transform(data.rows))
-        found = with_births(best.state.fit, data.rows, sampled, best.search.family.size)
+        # Where most rows are copies, those of a poorly explained row would pass for a rare cluster.
+        room = best.search.family.size if 2 * n_rows > len(data.rows) else 0
+        found = with_births(best.state.fit, data.rows, sampled, room)
         if best.design.factors and best.design.floor is not None:
             runner = replace(runner, tol=CENSORED_TOLERANCE_FACTOR * runner.tol)
         fit, start = final_ascent(found.guide, data.rows, None, request.priors, runner)

@@ -36,6 +36,7 @@ class Open:
     noise: bool = False
     counts: bool = False  # offered only if the columns are counts
     n_factors: bool = False
+    thin_floor: bool = False
 
 
 @dataclass
@@ -54,16 +55,22 @@ class ModelSearch:
             best = self._or_with_noise_columns(best, first)
         if self.open.counts:
             best = self._or_as_counts(best)
+        if (
+            self.open.thin_floor
+            and best.n_components == 1
+            and not (best.design.factors or best.design.counts)
+        ):
+            best = self._or_under_a_thin_floor(best)
         return best
 
     def _note(self, candidate: Candidate) -> Candidate:
         name = candidate.design.name
-        if name not in self.tried or candidate.bound > self.tried[name].bound:
+        if name not in self.tried or candidate.evidence > self.tried[name].evidence:
             self.tried[name] = candidate
         return candidate
 
     def _better(self, plainer: Candidate, other: Candidate, cost: float = 0.0) -> Candidate:
-        return other if self._note(other).bound > plainer.bound + MODEL_MARGIN + cost else plainer
+        return other if self._note(other).evidence > plainer.evidence + MODEL_MARGIN + cost else plainer
 
     def _best_of_kind(self, design: Design) -> Candidate:
         return self._best_with_factors(design) if design.factors else self._best_with_covariances(design)
@@ -110,14 +117,14 @@ class ModelSearch:
         found = plain.state.membership if plain.proposal is None else plain.proposal
         rivals = [self._note(self.components.fitted(other, found)) for other in others]
         # Heavy tails and strays make a Gaussian mixture spend further components on a cluster, or on a few rows.
-        leading, starts = max(plain, *rivals, key=lambda candidate: candidate.bound), []
+        leading, starts = max(plain, *rivals, key=lambda candidate: candidate.evidence), []
         if (clusters := self._clusters(leading)).shape[1] < leading.n_components:
             starts.append(clusters)
         if (large := leading.state.membership.sum(0) >= LEAST_BIRTH).any() and not large.all():
             starts.append(leading.state.logits[:, large].softmax(-1))
         rivals += [self._note(self.components.fitted(other, start)) for other in others for start in starts]
-        rival = max(rivals, key=lambda candidate: candidate.bound)
-        if rival.bound > plain.bound - MODEL_MARGIN:
+        rival = max(rivals, key=lambda candidate: candidate.evidence)
+        if rival.evidence > plain.evidence - MODEL_MARGIN:
             rival = replace(
                 self.components.improved(rival), steps=plain.steps, restart_bounds=plain.restart_bounds
             )
@@ -127,6 +134,19 @@ class ModelSearch:
             )
             return self._better(plain, rival, -2 * MODEL_MARGIN if has_handful else 0.0)
         return plain
+
+    def _or_under_a_thin_floor(self, single: Candidate) -> Candidate:
+        """Clusters may differ in directions that are thinner than the noise floor.
+
+        A thinner floor always has the higher bound, so that cannot choose. It is no first choice, because nearly
+        dependent columns then draw components to every bend in their relation.
+        """
+        design = replace(single.design, thin_floor=True)
+        emission = without_background(self.components.build(design)[1].feature_groups[0].emission)
+        if getattr(emission, "floor_shape", None) is None:
+            return single
+        second = self._note(self.components.explored(design))
+        return second if self._clusters(second).shape[1] > 1 else single
 
     # Wide tables
 

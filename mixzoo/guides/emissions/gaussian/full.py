@@ -16,6 +16,7 @@ import pyro
 import torch
 from torch import Tensor
 
+from mixzoo.distributions.correlations import correlation_penalty
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.missing import Gaps
 from mixzoo.distributions.wishart import WishartRoot
@@ -123,18 +124,25 @@ class FullCovariance(FullGaussianStory, Emission):
         _, precision, mean = self.expectations(q)
         return Shapes(mean, torch.linalg.inv(precision).expand(len(mean), -1, -1))
 
+    def prior_penalty(self, n_rows: float) -> float:
+        if not self.adaptive or not torch.is_tensor(self.covariance):
+            return 0.0
+        return correlation_penalty(self.covariance.numpy(), n_rows)
+
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
-        """Centre the prior on the pooled covariance within components, shrunk towards a sphere."""
+        """Centre the prior on the pooled covariance within components, shrunk towards the noise floor's shape."""
         if not self.adaptive:
             return self
         count, total, square = sums
-        size, identity = total.shape[1], torch.eye(total.shape[1], dtype=total.dtype)
+        size, shape = total.shape[1], self.noise_shape(total.shape[1])
         # A prior that is about to be learned must not count its old pull on the means as scatter.
         means = (
             total / (count + (LEAST_COUNT if self.learns_mean_precision else self.mean_precision))[:, None]
         )
-        scatter = square.sum(0) - means.T @ total + max(self.floor, LEAST_VARIANCE) * count.sum() * identity
-        covariance = (scatter + trace(scatter) / count.sum() * identity) / (count.sum() + size)
+        scatter = square.sum(0) - means.T @ total + max(self.floor, LEAST_VARIANCE) * count.sum() * shape
+        covariance = (scatter + trace(torch.linalg.solve(shape, scatter)) / count.sum() * shape) / (
+            count.sum() + size
+        )
         tuned = replace(self, covariance=(covariance + covariance.T) / 2, strength=strength or self.strength)
         if not self.learns_mean_precision:
             return tuned

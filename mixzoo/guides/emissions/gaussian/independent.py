@@ -28,7 +28,7 @@ from mixzoo.distributions.separation import SeparationRoot
 from mixzoo.distributions.wishart import WishartRoot
 from mixzoo.guides.emissions.base import Emission
 from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
-from mixzoo.guides.emissions.gaussian.full import FullCovariance, trace, wishart_divergence
+from mixzoo.guides.emissions.gaussian.full import FullCovariance, wishart_divergence
 from mixzoo.guides.emissions.gaussian.updates import mean_given_precision, precision_given_mean
 from mixzoo.guides.parts import computed_once
 from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS, GaussianStory
@@ -164,7 +164,7 @@ class IndependentFullGaussian(FullCovariance, SeparatePriors):
     @computed_once
     def expectations(self, q: Factors) -> tuple[Tensor, Tensor, Tensor]:
         wishart = q["precision_root"]
-        extra_variance = (wishart.precision * covariance_of(q["mean"])).sum((-1, -2)) + self.floor * trace(
+        extra_variance = (wishart.precision * covariance_of(q["mean"])).sum((-1, -2)) + self.floor_penalty(
             wishart.precision
         )
         return (
@@ -185,7 +185,7 @@ class IndependentFullGaussian(FullCovariance, SeparatePriors):
             )
         if isinstance(wishart := prior["precision_root"], WishartRoot):
             extra_variance = count[:, None, None] * (
-                covariance_of(q["mean"]) + self.floor * torch.eye(wishart.size, dtype=count.dtype)
+                covariance_of(q["mean"]) + self.floor * self.noise_shape(wishart.size)
             )
             scatter = (
                 wishart.scatter

@@ -9,7 +9,7 @@ from torch import Tensor
 from mixzoo.distributions.expectations import LOG_2PI
 from mixzoo.distributions.joint import Factors
 from mixzoo.distributions.normal import NormalWishart
-from mixzoo.guides.emissions.gaussian.full import FullCovariance, outer, quadratic, trace, wishart_divergence
+from mixzoo.guides.emissions.gaussian.full import FullCovariance, outer, quadratic, wishart_divergence
 from mixzoo.guides.emissions.gaussian.independent import IndependentFullGaussian, completed
 from mixzoo.guides.emissions.gaussian.normal_gamma import log_student_t
 from mixzoo.guides.parts import computed_once
@@ -41,7 +41,7 @@ class FullGaussian(FullCovariance):
             posterior.wishart.expected_log_det, posterior.mean_precision.reciprocal() + LOG_2PI, alpha=size
         )
         if self.floor:
-            constant = constant - trace(precision) * self.floor
+            constant = constant - self.floor_penalty(precision)
         return constant * 0.5, precision, posterior.loc
 
     def update(self, prior: Factors, q: Factors, count: Tensor, total: Tensor, square: Tensor) -> Factors:
@@ -57,7 +57,7 @@ class FullGaussian(FullCovariance):
             + self.scatter(loc, count, total, square)
         )
         if self.floor:
-            scatter = scatter + self.floor * self.pool(count)[:, None, None] * torch.eye(loc.shape[1])
+            scatter = scatter + self.floor * self.pool(count)[:, None, None] * self.noise_shape(loc.shape[1])
         return {"gaussian": NormalWishart(loc, mean_precision, df, scatter / df.view(-1, 1, 1))}
 
     def divergence(self, prior: Factors, q: Factors) -> Tensor | float:
