@@ -55,7 +55,7 @@ def test_a_split_looks_away_from_the_labelled_rows():
         [along + 0.1 * rng.normal(size=(300, 2)), hidden[:, None] + 0.1 * rng.normal(size=(300, 1))]
     )
     search = search_of(data, np.where(~hidden & (np.arange(300) < 60), 0, -1))
-    state = search._try(torch.ones(300, 1, dtype=torch.float64), 4.0)
+    state = search.adopt(torch.ones(300, 1, dtype=torch.float64))
     found = [adjusted_rand_score(hidden, proposal.argmax(1)) for proposal in search._split(state, 0)]
     assert found[0] < 0.1
     assert max(found) > 0.95
