@@ -243,9 +243,9 @@ def _hierarchical_priors():
 
 
 def _searched_without_labels():
-    rng, group = np.random.default_rng(0), np.arange(60) % 2
-    X = rng.normal(50, 10, (60, 1)) + np.outer(group, [1.5, -1.5, 0]) + rng.normal(0, 0.1, (60, 3))
-    return {"named-thin-floor": Specimen(BayesianMixture(), X, np.where(np.arange(60) < 4, group, -1))}
+    rng, group = np.random.default_rng(0), np.arange(150) % 2
+    X = rng.normal(50, 10, (150, 1)) + np.outer(group, [1.0, -1.0, 0]) + rng.normal(0, 0.1, (150, 3))
+    return {"named-thin-floor": Specimen(BayesianMixture(), X, np.where(np.arange(150) < 4, group, -1))}
 
 
 def specimens():
