@@ -402,7 +402,7 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
         chooses = searches and not data.rows.n_classes
         sample = subsample(data.rows, np.random.default_rng([seed, 0]))
         if chooses:
-            sample = sample.take(without_copies(sample))
+            sample = sample.take(without_copies(sample, len(columns.where("gaussian"))))
         names = column_names(X, data.header.n_features)
         if priors_need_diagonal(settings, len(columns.where("gaussian")), sample, len(data.rows)):
             settings.covariance_type = "diag"

@@ -16,6 +16,7 @@ from mixzoo.data.rows import Rows
 from mixzoo.search.constants import (
     KMEANS_EXTRA_DIRECTIONS,
     KMEANS_PASSES,
+    LEAST_ROWS_TO_CHOOSE,
     MOST_DIMENSIONS,
     SAMPLE_ROWS,
     SAMPLE_ROWS_PER_CLASS,
@@ -44,15 +45,17 @@ def sampled_positions(rows: Rows, rng: np.random.Generator, size: int = SAMPLE_R
     return np.sort(np.concatenate(chosen))
 
 
-def without_copies(rows: Rows) -> np.ndarray:
+def without_copies(rows: Rows, n_real: int) -> np.ndarray:
     """The positions of the rows that a search for clusters is to see.
 
-    In a wide table two rows are never equal by chance, and each set of copies would pass for a tight cluster. In a
-    narrow one, such as a histogram, the copies are the data.
+    With many real-valued columns two rows are never equal by chance, and each set of copies would pass for a tight
+    cluster. Elsewhere, as in a histogram or a handful of patterns, the copies are the data.
     """
-    if rows.is_sparse or rows.n_features <= MOST_DIMENSIONS:
-        return np.arange(len(rows))
-    return np.flatnonzero(~pd.Series([row.tobytes() for row in rows.values]).duplicated())
+    if not rows.is_sparse and n_real > MOST_DIMENSIONS:
+        distinct = np.flatnonzero(~pd.Series([row.tobytes() for row in rows.values]).duplicated())
+        if len(distinct) >= LEAST_ROWS_TO_CHOOSE:
+            return distinct
+    return np.arange(len(rows))
 
 
 def kmeans_start(

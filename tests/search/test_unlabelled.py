@@ -143,6 +143,14 @@ def test_copies_of_a_wide_table_s_rows_are_no_clusters(seed):
         assert adjusted_rand_score(truth, fitted.labels_) == 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("n_patterns", [1, 3])
+def test_a_handful_of_repeated_wide_rows_are_each_a_cluster(n_patterns):
+    truth = np.arange(60) % n_patterns
+    X = np.random.default_rng(0).normal(size=(n_patterns, 50))[truth]
+    assert adjusted_rand_score(truth, fit(X).labels_) == 1
+
+
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
 def test_components_without_a_valley_between_them_are_one_cluster(seed):
     X, _ = kinds.one_banana(np.random.default_rng(seed))

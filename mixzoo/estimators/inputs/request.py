@@ -9,7 +9,14 @@ from mixzoo.data.rows import Rows
 from mixzoo.estimators.inputs.columns import Emissions
 from mixzoo.estimators.inputs.composition import Settings, has_priors_on_columns, make_weights
 from mixzoo.estimators.inputs.warps import read_floors, read_knees
-from mixzoo.search.constants import COUNT_KNEE, LEAST_ROWS_TO_CHOOSE, MOST_DIMENSIONS, TAIL_DF, TAIL_DFS
+from mixzoo.search.constants import (
+    COUNT_KNEE,
+    LEAST_DIMENSIONS,
+    LEAST_ROWS_TO_CHOOSE,
+    MOST_DIMENSIONS,
+    TAIL_DF,
+    TAIL_DFS,
+)
 from mixzoo.search.preparing.columns import are_counts, few_valued, of_another_kind
 from mixzoo.search.preparing.design import Design
 from mixzoo.search.preparing.space import is_wide
@@ -29,8 +36,10 @@ def read_design(
     is_open = chooses and emissions.is_open and len(rows) >= LEAST_ROWS_TO_CHOOSE
     is_open = is_open and (free_covariance or settings.covariance_type == "factor")
 
-    # A single column could not tell a row's size from its cluster.
-    has_counts = is_open and len(real) > 1 and are_counts(sample, real) and are_counts(rows, real)
+    # A few whole-numbered columns are more often rounded measurements, and a model of counts refuses other new rows.
+    has_counts = (
+        is_open and len(real) > LEAST_DIMENSIONS and are_counts(sample, real) and are_counts(rows, real)
+    )
     wide_counts = has_counts and len(real) > MOST_DIMENSIONS
     levels = {}
     if (

@@ -38,7 +38,7 @@ class Request:
 
 def fit_without_labels(build: Build, data: TrainingData, runner: Runner, request: Request) -> Outcome:
     sampled = sampled_positions(data.rows, np.random.default_rng(runner.seed))
-    distinct = without_copies(data.rows.take(sampled))
+    distinct = without_copies(data.rows.take(sampled), len(request.real))
     n_rows, sampled = len(data.rows) * len(distinct) // len(sampled), sampled[distinct]
     components = ComponentSearch(
         build, data.rows.take(sampled), runner, request.grows, request.strength_is_fixed
