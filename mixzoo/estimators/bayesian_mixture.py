@@ -1,50 +1,30 @@
 """The BayesianMixture estimator."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from mixzoo.data.labels import UNLABELLED
 from mixzoo.data.pairs import check_pairs
-from mixzoo.data.scaling import check_reach
 from mixzoo.estimators.doubts import search_attributes, warn_of_doubts
-from mixzoo.estimators.inputs.columns import Emissions, read_columns
+from mixzoo.estimators.inputs.columns import read_columns
 from mixzoo.estimators.inputs.composition import (
     POTENTIALS,
     WEIGHTS,
-    Composer,
-    Settings,
-    make_supervision,
-    priors_need_diagonal,
 )
-from mixzoo.estimators.inputs.request import has_sparse_model, leaves_all_open, open_with_labels, read_design
+from mixzoo.estimators.inputs.request import has_sparse_model
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
-from mixzoo.estimators.inputs.warps import column_names
 from mixzoo.estimators.mixture import COVARIANCE_TYPES, MixtureEstimator
 from mixzoo.estimators.moments import component_moments, gaussian_parameters
+from mixzoo.estimators.searches import run_search
 from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.guides.weights import Weights
 from mixzoo.inference.predictive import tempered
-from mixzoo.search.default.fit import LabelledRequest, fit_with_labels
-from mixzoo.search.default.plan import Fixed
-from mixzoo.search.mixture import fit_by_ascent
-from mixzoo.search.naming import (
-    Pairs,
-    can_be_named,
-    could_be_beaten,
-    labels_are_few,
-    links_are_few,
-    with_names,
-)
-from mixzoo.search.result import Outcome, Result, RowFacts, TrainingData
+from mixzoo.search.result import Outcome, Result
 from mixzoo.search.reuse import predictive_guide
-from mixzoo.search.starts import subsample, without_copies
-from mixzoo.search.unlabelled.fit import Request, fit_without_labels
 
 
 class BayesianMixture(MixtureEstimator, StreamingEstimator):
@@ -363,89 +343,9 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             raise ValueError("must_link and cannot_link need supervision='hmrf'.")
         pairs = check_pairs(must_link, cannot_link, data.rows.labels)
 
-        seed = draw_seed(self.random_state)
-        named = self._named_clusters(X, data, emissions, pairs, seed)
-        if named is not None and not could_be_beaten(named.result):
-            outcome = named
-        else:
-            outcome = self._fit(X, data, settings, emissions, pairs, seed)
-            if named is not None and not could_be_beaten(named.result, by=outcome.result):
-                outcome = named
+        outcome = run_search(X, data, settings, emissions, pairs, draw_seed(self.random_state), self._running)
         warn_of_doubts(outcome.result)
         return outcome
-
-    def _named_clusters(
-        self, X: Any, data: TrainingData, emissions: Emissions, pairs: Pairs, seed: int
-    ) -> Outcome | None:
-        """The clusters that are found without a few labels or links, if the model is left open and those suit them."""
-        settings, rows = SimpleNamespace(**self.get_params(deep=False)), data.rows
-        are_few = labels_are_few(rows) if self.supervision == "label" else links_are_few(rows, pairs)
-        if not (are_few and leaves_all_open(settings, emissions)):
-            return None
-        supervision, settings.supervision = make_supervision(settings, rows, *pairs), "label"
-        bare = replace(rows, labels=np.full(len(rows), UNLABELLED), n_classes=0)
-        no_pairs = check_pairs(None, None, bare.labels)
-        found = self._fit(
-            X, TrainingData(data.header, data.space, bare), settings, emissions, no_pairs, seed
-        ).result
-        if not can_be_named(found, rows, pairs):
-            return None
-        with self._running(found.space.transform(rows), seed, *pairs) as runner:
-            return with_names(found, rows, supervision, pairs, runner)
-
-    def _fit(
-        self, X: Any, data: TrainingData, settings: Settings, emissions: Emissions, pairs: Pairs, seed: int
-    ) -> Outcome:
-        columns = emissions.columns
-        searches = bool(self.search) and self.init is None and settings.supervision == "label"
-        searches = searches and "covariate" not in emissions.custom
-        chooses = searches and not data.rows.n_classes
-        sample = subsample(data.rows, np.random.default_rng([seed, 0]))
-        if chooses:
-            sample = sample.take(without_copies(sample, len(columns.where("gaussian"))))
-        names = column_names(X, data.header.n_features)
-        if priors_need_diagonal(settings, len(columns.where("gaussian")), sample, len(data.rows)):
-            settings.covariance_type = "diag"
-        design, left_open = read_design(settings, emissions, data.rows, sample, names, chooses)
-        build = Composer(settings, emissions, data.rows, sample, pairs, searches)
-        space, family = build(design)
-        if design.robust:
-            check_reach(space.transform(data.rows))
-        # Built here even for a search, so that an unusable prior is refused before that starts.
-        with_priors = family.under_priors(self.priors, space.units)
-        if with_priors.modelled:
-            with_priors.model(space.transform(sample)).check_priors()
-        given = (self.prior_strength, self.degrees_of_freedom_prior, self.covariance_prior)
-        strength_is_fixed = "gaussian" not in columns.kinds or any(value is not None for value in given)
-
-        if chooses:
-            is_automatic = left_open.tails
-            joins = (
-                is_automatic and not family.weights.finite
-                if self.join_components is None
-                else self.join_components
-            )
-            n_repeats = 0 if self.n_repeats is None and not is_automatic else self.n_repeats
-            real = columns.where("gaussian")
-            request = Request(
-                design, left_open, real, build.grows, strength_is_fixed, joins, n_repeats, self.priors
-            )
-            with self._running(space.transform(data.rows), seed, *pairs) as runner:
-                return fit_without_labels(build, data, runner, request)
-
-        rows = space.transform(data.rows)
-        with self._running(rows, seed, *pairs) as runner:
-            if not searches:
-                weight = 1.0 if self.unlabelled_weight is None else self.unlabelled_weight
-                facts = RowFacts(*pairs, unlabelled_weight=weight)
-                return fit_by_ascent(
-                    with_priors, TrainingData(data.header, space, rows), runner, self.init, facts
-                )
-            is_capped = self.n_components is not None or family.weights.finite
-            fixed = Fixed(strength_is_fixed, is_capped, self.components_per_class, self.unlabelled_weight)
-            left_open = open_with_labels(settings, emissions, design, data.rows)
-            labelled = LabelledRequest(design, left_open, columns.where("gaussian"), fixed, self.priors)
-            return fit_with_labels(build, data, runner, labelled)
 
     def _attributes(self, result: Result) -> dict[str, Any]:
         columns, facts = result.space.columns, result.row_facts
