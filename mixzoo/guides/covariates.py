@@ -20,7 +20,7 @@ from mixzoo.distributions.joint import Factors
 from mixzoo.guides.emissions.base import Emission, Totals
 from mixzoo.guides.mixture import MixtureGuide, MixtureStatistics
 from mixzoo.guides.weights import Weights
-from mixzoo.models.covariates import CovariateStory
+from mixzoo.models.covariates import CovariateEmissionModel
 from mixzoo.models.hierarchy.targets import Target
 
 # Under the prior itself, E[exp(logit)] would be astronomical.
@@ -51,7 +51,7 @@ class EqualWeights(Weights):
 
 
 @dataclass
-class Covariates(CovariateStory, Emission):
+class Covariates(CovariateEmissionModel, Emission):
     saved_as = "covariates"
     saved_fields = ("center", "scale")
     no_sampler = "the coefficients of the covariates are not conjugate"

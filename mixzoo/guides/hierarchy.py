@@ -88,8 +88,8 @@ class Hierarchy:
         )
         return {name: after - before for (name, before), after in pairs}
 
-    def story(self) -> None:
-        value = self.prior.story()
+    def generate(self) -> None:
+        value = self.prior.generate()
         natural = [
             pyro.sample(name, Unscored(each.abs() + 1, constraints.real, each.dim()))
             for name, each in self._of_stand_in.items()
@@ -108,7 +108,7 @@ class Hierarchy:
                     f"{quoted(list(self.prior.recording.sites))}."
                 )
         with isolated(0), torch.no_grad():
-            model = RecordedModel(Recording(self.story))
+            model = RecordedModel(Recording(self.generate))
             if self.family is not None and kind_of_support(self.like.support) == "real":
                 model.groups = _switched_group(model, name, updates)
             setup = set_up(model, updates, {}, None, 0)

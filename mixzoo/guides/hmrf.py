@@ -11,13 +11,13 @@ from torch.nn.functional import pad
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.guides.links import Distances, FieldTerms, LinkTerms
 from mixzoo.guides.supervision import Supervision
-from mixzoo.models.hmrf import FieldStory, PottsStory
+from mixzoo.models.hmrf import FieldModel, PottsModel
 
 # A group of more rows than this is updated together, an approximation that counts each row as its own neighbour.
 LARGEST_SEQUENTIAL_GROUP = 500
 
 
-class Potts(PottsStory, Supervision):
+class Potts(PottsModel, Supervision):
     """Each group's vector u gets a Normal factor, given which the group's rows are independent.
 
     So they can be updated together, and the bound still never falls. Only cannot-links link rows directly.
@@ -41,7 +41,7 @@ class Potts(PottsStory, Supervision):
         return FieldTerms(self, sequential=np.zeros(self.n_label_groups, dtype=bool))
 
 
-class SymmetricKL(FieldStory, Supervision):
+class SymmetricKL(FieldModel, Supervision):
     """Echraibi et al. (2019), equation 3: two neighbours cost the distance between their components' posteriors."""
 
     saved_as = "symmetric_kl"
@@ -67,7 +67,7 @@ class SymmetricKL(FieldStory, Supervision):
 class DistanceTerms(FieldTerms):
     """The links of `SymmetricKL`."""
 
-    def __init__(self, field: FieldStory) -> None:
+    def __init__(self, field: FieldModel) -> None:
         large = field.sizes > LARGEST_SEQUENTIAL_GROUP
         super().__init__(field, sequential=np.concatenate([[False], ~large]))
         self.large = torch.from_numpy(np.concatenate([[False], large]))

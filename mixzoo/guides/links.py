@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mixzoo.data.rows import Rows
 from mixzoo.kernels.hmrf import update_linked_rows
-from mixzoo.models.hmrf import FieldStory
+from mixzoo.models.hmrf import FieldModel
 
 # Takes the positions of some rows, and gives their logits without the links, shape (rows, components).
 RowLogits = Callable[[np.ndarray], Tensor]
@@ -66,7 +66,7 @@ class FieldTerms(LinkTerms):
     pair_cost: Tensor  # (components, components): the cost of two rows of a group, by their components
     cannot_link_cost: float  # the cost of a cannot-link pair that shares a component
 
-    def __init__(self, field: FieldStory, sequential: np.ndarray) -> None:
+    def __init__(self, field: FieldModel, sequential: np.ndarray) -> None:
         self.field = field
         self.members = np.union1d(np.flatnonzero(sequential[field.groups]), field.cannot_link).astype(
             np.int64

@@ -25,7 +25,7 @@ from mixzoo.guides.hierarchy import Hierarchy, corrected_bound
 from mixzoo.guides.parts import Derivation, FittedPart, Posterior, one_local_step
 from mixzoo.guides.supervision import Supervision
 from mixzoo.guides.weights import Weights
-from mixzoo.models.hmrf import FieldStory
+from mixzoo.models.hmrf import FieldModel
 from mixzoo.models.mixture import FeatureGroup, MixtureModel
 
 # The guide's parts come in this order, with one emission for each group of features.
@@ -374,7 +374,7 @@ class MixtureGuide(Guide[MixtureModel, MixtureStatistics]):
         model.feature_groups = tuple(
             replace(group, emission=group.emission.enumerable(q)) for group, q in self.emissions
         )
-        if isinstance(field := model.supervision, FieldStory):
+        if isinstance(field := model.supervision, FieldModel):
             model.supervision = replace(field, cannot_link=field.cannot_link[:0])
 
         def with_expected_links() -> None:

@@ -21,7 +21,7 @@ D = TypeVar("D", bound="Derivation")
 
 
 class Derivation(Part):
-    """What a part adds to its story so that coordinate ascent can run on it.
+    """What a part adds to its model so that coordinate ascent can run on it.
 
     ``prior`` and ``q`` hold the part's own priors and variational factors, by name.
     """

@@ -23,13 +23,13 @@ from mixzoo.guides.emissions.gaussian.independent import IndependentDiagonalGaus
 from mixzoo.guides.emissions.gaussian.normal_gamma import DiagonalGaussian
 from mixzoo.guides.parts import computed_once
 from mixzoo.models.hierarchy.targets import InPairs, Target
-from mixzoo.models.sesproc import SIDES, SubspaceStory
+from mixzoo.models.sesproc import SIDES, SubspaceModel
 
 _GAUSSIAN, _INDEPENDENT = DiagonalGaussian(), IndependentDiagonalGaussian()
 
 
 @dataclass
-class Subspace(SubspaceStory, Emission):
+class Subspace(SubspaceModel, Emission):
     """Mean field over the parameters, in which a cell's side depends on its row's component."""
 
     separable = True

@@ -15,10 +15,10 @@ from mixzoo.distributions.expectations import expected_log
 from mixzoo.distributions.joint import Factors
 from mixzoo.guides.links import LinkTerms
 from mixzoo.guides.parts import Derivation
-from mixzoo.models.supervision import FixedClassesStory, LabelStory, SupervisionStory
+from mixzoo.models.supervision import FixedClassesModel, LabelModel, SupervisionModel
 
 
-class Supervision(SupervisionStory, Derivation):
+class Supervision(SupervisionModel, Derivation):
     """No supervision, and the base of the rest."""
 
     saved_as = "no_supervision"
@@ -44,7 +44,7 @@ class Supervision(SupervisionStory, Derivation):
         return LinkTerms()
 
 
-class FixedClasses(FixedClassesStory, Supervision):
+class FixedClasses(FixedClassesModel, Supervision):
     saved_as = "fixed_classes"
     saved_fields = ("n_classes",)
 
@@ -55,7 +55,7 @@ class FixedClasses(FixedClassesStory, Supervision):
         )
 
 
-class LabelFeature(LabelStory, Supervision):
+class LabelFeature(LabelModel, Supervision):
     saved_as = "label_feature"
     saved_fields = ("n_classes", "purity")
     separable = True

@@ -25,7 +25,7 @@ from mixzoo.inference.ascent import Fit, assigned_statistics
 from mixzoo.inference.sweep import sweep
 from mixzoo.models.base import work_per_row
 from mixzoo.models.covariates import CovariateModel
-from mixzoo.models.emissions.gaussian import GaussianStory
+from mixzoo.models.emissions.gaussian import GaussianModel
 from mixzoo.models.mixture import FeatureGroup, MixtureModel, parts_of
 from mixzoo.models.parts import Part
 from mixzoo.models.priors import named_priors, read_priors
@@ -126,7 +126,7 @@ class MixtureFamily:
             for group, each in zip(self.feature_groups, changed[2:], strict=True)
         )
         if isinstance(self.supervision, SymmetricKL) and any(
-            isinstance(old.emission.core, GaussianStory) and old.emission is not new.emission
+            isinstance(old.emission.core, GaussianModel) and old.emission is not new.emission
             for old, new in zip(self.feature_groups, groups, strict=True)
         ):
             raise ValueError(

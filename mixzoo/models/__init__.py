@@ -1,1 +1,1 @@
-"""Generative stories and their priors: Pyro only, no inference."""
+"""Generative models and their priors: Pyro only, no inference."""

@@ -32,7 +32,7 @@ class Variable(NamedTuple):
 class Model(ABC):
     """A Pyro model, callable with no arguments.
 
-    Calling it tells the whole story, assignments included. `summed` is the same model with the
+    Calling it samples every site, assignments included. `summed` is the same model with the
     assignments summed out, as NUTS and autoguides need it.
 
     Attributes

@@ -18,7 +18,7 @@ from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import normal, tensor
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.models.base import Model, PlacePrior, Variable
-from mixzoo.models.emissions.base import EmissionStory
+from mixzoo.models.emissions.base import EmissionModel
 from mixzoo.models.mixture import FeatureGroup, MixtureModel
 
 # Of an intercept, and of the coefficient of a standardised covariate.
@@ -26,7 +26,7 @@ COEFFICIENT_SCALE = 2.5
 
 
 @dataclass
-class CovariateStory(EmissionStory):
+class CovariateEmissionModel(EmissionModel):
     center: Any = 0.0  # (covariates,)
     scale: Any = 1.0
 

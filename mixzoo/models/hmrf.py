@@ -15,14 +15,14 @@ from mixzoo.data.rows import Rows
 from mixzoo.distributions.doubles import normal
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.kernels.hmrf import log_convolve
-from mixzoo.models.supervision import SupervisionStory
+from mixzoo.models.supervision import SupervisionModel
 
 # The exact normaliser takes time quadratic in the size of a group.
 LARGEST_EXACT = 5000
 
 
 @dataclass(eq=False)
-class FieldStory(SupervisionStory):
+class FieldModel(SupervisionModel):
     """Groups of rows that should share a component, and pairs that should not.
 
     The prior of a row in a group depends on the group's other rows, and not on the mixture's weights.
@@ -49,7 +49,7 @@ class FieldStory(SupervisionStory):
         return self.label_groups(rows) == 0
 
 
-class PottsStory(FieldStory):
+class PottsModel(FieldModel):
     """Each pair in a group that shares a component multiplies the prior by exp(strength).
 
     That is exp(strength / 2 * sum_k n_k^2) up to a constant, and the same as giving the group a standard normal

@@ -17,16 +17,16 @@ from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import as_double, tensor
 from mixzoo.distributions.joint import Factors, Parameters, Sampled
 from mixzoo.models.base import PlacePrior, Variable
-from mixzoo.models.emissions.base import EmissionStory, Emitted
-from mixzoo.models.emissions.hidden import HiddenGaussianStory
+from mixzoo.models.emissions.base import EmissionModel, Emitted
+from mixzoo.models.emissions.hidden import HiddenGaussianModel
 from mixzoo.models.hierarchy.model import ZooModel
 from mixzoo.models.hierarchy.prior import PriorModel
 from mixzoo.models.parts import Part
-from mixzoo.models.supervision import SupervisionStory
+from mixzoo.models.supervision import SupervisionModel
 from mixzoo.models.weights import WeightPrior
 
 T = TypeVar("T")
-E = TypeVar("E", bound=EmissionStory)
+E = TypeVar("E", bound=EmissionModel)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class MixtureModel(ZooModel):
     n_components: int
     weights: WeightPrior
     feature_groups: tuple[FeatureGroup, ...]
-    supervision: SupervisionStory
+    supervision: SupervisionModel
     row_weights: np.ndarray | None = None
     flat: bool = False
     # Priors in place of the parts' own, as in `Given`, each by a name that has its group's prefix.
@@ -216,7 +216,7 @@ class MixtureModel(ZooModel):
         for group in self.feature_groups:
             # Only some emissions can be inexact, and for the others a large table is not loaded.
             may_be_inexact = self.rows.units.limit is not None or isinstance(
-                group.emission, HiddenGaussianStory
+                group.emission, HiddenGaussianModel
             )
             if may_be_inexact and (reason := group.emission.inexact_likelihood(*group.cells(self.rows))):
                 return reason

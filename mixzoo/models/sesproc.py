@@ -14,21 +14,21 @@ from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.joint import Factors, Parameters, sample_factors
 from mixzoo.distributions.simplex import SparseDirichlet
 from mixzoo.models.base import Variable
-from mixzoo.models.emissions.base import EmissionStory
-from mixzoo.models.emissions.gaussian import DiagonalGaussianStory
+from mixzoo.models.emissions.base import EmissionModel
+from mixzoo.models.emissions.gaussian import DiagonalGaussianModel
 
 # In this order along the last axis of "relevance".
 SIDES = ("irrelevant", "relevant")
 
 # A relevant feature is expected to be tight and anywhere; an irrelevant one to look like the whole column.
 PRIORS = {
-    "irrelevant": DiagonalGaussianStory(mean_precision=1.0, covariance=0.7),
-    "relevant": DiagonalGaussianStory(mean_precision=0.05, covariance=0.1),
+    "irrelevant": DiagonalGaussianModel(mean_precision=1.0, covariance=0.7),
+    "relevant": DiagonalGaussianModel(mean_precision=0.05, covariance=0.1),
 }
 
 
 @dataclass
-class SubspaceStory(EmissionStory):
+class SubspaceModel(EmissionModel):
     """Each cell is relevant with its component's and feature's probability, and drawn from that side's Gaussian."""
 
     standardised: ClassVar[bool] = True

@@ -18,7 +18,7 @@ IMPOSSIBLE = -1e30
 
 
 @dataclass
-class SupervisionStory(Part):
+class SupervisionModel(Part):
     """No supervision, and the base of the rest.
 
     Rows of which the same is known, such as those of one class, form a *label group*. Group 0 holds the rows
@@ -87,7 +87,7 @@ class SupervisionStory(Part):
 
 
 @dataclass
-class ClassesStory(SupervisionStory):
+class ClassesModel(SupervisionModel):
     """Each class is a label group."""
 
     n_classes: int
@@ -101,7 +101,7 @@ class ClassesStory(SupervisionStory):
 
 
 @dataclass
-class FixedClassesStory(ClassesStory):
+class FixedClassesModel(ClassesModel):
     """A row labelled as class i belongs to component i."""
 
     @property
@@ -114,7 +114,7 @@ class FixedClassesStory(ClassesStory):
 
 
 @dataclass
-class LabelStory(ClassesStory):
+class LabelModel(ClassesModel):
     """Each component also emits whether its row is labelled, and as what (Miller and Browning 2003)."""
 
     purity: float = 0.01  # a small concentration, so that a component keeps to one class

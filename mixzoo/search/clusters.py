@@ -11,7 +11,7 @@ from mixzoo.data.rows import Rows
 from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.inference.predictive import log_joint, map_for_prediction
 from mixzoo.inference.sweep import logits
-from mixzoo.models.hmrf import FieldStory
+from mixzoo.models.hmrf import FieldModel
 from mixzoo.search.constants import LOW_LABEL_SHARE, MAJORITY
 from mixzoo.search.result import Clustering, label_rows, one_hot_clusters
 
@@ -85,7 +85,7 @@ def describe_rows(guide: MixtureGuide, sizes: Tensor, component_cluster: np.ndar
     ownership = one_hot_clusters(component_cluster, rows.n_classes)
 
     def membership_of(chunk: Rows) -> np.ndarray:
-        if isinstance(guide.supervision, FieldStory):
+        if isinstance(guide.supervision, FieldModel):
             # Its links bear on the training rows, labelled or not.
             shares = logits(guide, chunk).softmax(-1)
         else:

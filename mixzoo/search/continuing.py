@@ -13,7 +13,7 @@ from mixzoo.inference.ascent import Fit
 from mixzoo.inference.lpd import with_blend_prior
 from mixzoo.inference.streaming import Stream, lpd_averages, mixture_averages
 from mixzoo.inference.sweep import sweep
-from mixzoo.models.hmrf import FieldStory
+from mixzoo.models.hmrf import FieldModel
 from mixzoo.search.clusters import count_labels_in_field, describe_rows
 from mixzoo.search.lpd import describe_blends
 from mixzoo.search.result import Convergence, Outcome, Result, RowFacts
@@ -49,7 +49,7 @@ def continue_fit(
         clustering = describe_rows(guide, fit.stats.sizes, clusters)
         facts = replace(facts, row_weights=guide.model.row_weights, local=guide.links.state())
         averages = mixture_averages(fit.stats, len(rows))
-        if isinstance(guide.supervision, FieldStory):
+        if isinstance(guide.supervision, FieldModel):
             reports["component_labels"] = count_labels_in_field(guide, fit.stats.sizes)[1]
     else:
         counts = guide.model.block_totals(fit.stats.row_counts[:, 0])

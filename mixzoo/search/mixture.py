@@ -15,7 +15,7 @@ from mixzoo.inference.ascent import Fit, begin
 from mixzoo.inference.mixture import MixtureFamily, family_of, infer_field
 from mixzoo.inference.streaming import Stream, mixture_averages
 from mixzoo.inference.sweep import sweep
-from mixzoo.models.hmrf import FieldStory
+from mixzoo.models.hmrf import FieldModel
 from mixzoo.search.choices import describe_model
 from mixzoo.search.clusters import assign_clusters, count_labels_in_field, describe_rows, joined_clusters
 from mixzoo.search.default.moves import Step
@@ -61,7 +61,7 @@ def final_ascent(
 
     def start() -> Fit[MixtureGuide]:
         guide = family.guide(rows, row_weights=row_weights, factors=found.factors)
-        fit = infer_field(guide) if isinstance(family.supervision, FieldStory) else Fit(guide, sweep(guide))
+        fit = infer_field(guide) if isinstance(family.supervision, FieldModel) else Fit(guide, sweep(guide))
         guesses = (
             group.emission.guess(sums)
             for group, sums in zip(family.feature_groups, fit.stats.sums, strict=True)
@@ -147,7 +147,7 @@ def bayesian_result(
 ) -> Result[MixtureFamily]:
     guide, sizes = fit.guide, fit.stats.sizes
     by_label, reports = fit.stats.counts.numpy(), {}
-    if isinstance(guide.supervision, FieldStory):
+    if isinstance(guide.supervision, FieldModel):
         by_label, reports["component_labels"] = count_labels_in_field(guide, sizes)
     clusters = assign_clusters(by_label, sizes.numpy(), started_for)
     if leaders is not None:

@@ -19,7 +19,7 @@ from mixzoo.inference.ascent import Fit
 from mixzoo.inference.lpd import LPDFamily, infer_proportions
 from mixzoo.inference.mixture import MixtureFamily, infer_field
 from mixzoo.models.base import work_per_row
-from mixzoo.models.hmrf import FieldStory, link_groups
+from mixzoo.models.hmrf import FieldModel, link_groups
 from mixzoo.search.constants import RESUME_TOLERANCE
 from mixzoo.search.result import Result
 from mixzoo.search.row_weights import weigh_rows
@@ -36,7 +36,7 @@ def no_rows(result: Result) -> Rows:
 
 
 def has_field(result: Result) -> bool:
-    return isinstance(result.family, MixtureFamily) and isinstance(result.family.supervision, FieldStory)
+    return isinstance(result.family, MixtureFamily) and isinstance(result.family.supervision, FieldModel)
 
 
 def check_fitted_priors(result: Result, rows: Rows) -> None:

@@ -153,14 +153,14 @@ def test_fused_sweep_equals_plain_torch(settings, shape):
     )
 
 
-def test_summed_model_is_pyros_enumeration_of_the_story():
+def test_summed_model_is_pyros_enumeration_of_the_whole_model():
     X, y, _ = blobs(12, 3, labelled=0.3, missing=0.2)
     model, guide = LPD(3, "vb", alpha=1, random_state=0).fit(X, y).to_pyro(X, y)
     with isolated(0):
         values = {name: draws[0] for name, draws in draw_parameters(model, guide, 1).items()}
         summed = poutine.trace(poutine.condition(model.summed, values)).get_trace().log_prob_sum()
-        story = config_enumerate(poutine.condition(model, values))
-        enumerated = -TraceEnum_ELBO(max_plate_nesting=2).loss(story, lambda: None)
+        whole = config_enumerate(poutine.condition(model, values))
+        enumerated = -TraceEnum_ELBO(max_plate_nesting=2).loss(whole, lambda: None)
     assert summed.item() == pytest.approx(enumerated, rel=1e-12)
 
 

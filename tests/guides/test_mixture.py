@@ -91,14 +91,14 @@ def test_the_predictive_is_the_posterior_average_of_the_likelihood(covariance_ty
 
 
 @pytest.mark.parametrize("supervision", SUPERVISIONS)
-def test_summed_model_is_pyros_enumeration_of_the_story(supervision):
+def test_summed_model_is_pyros_enumeration_of_the_whole_model(supervision):
     X, y, settings = emitted("mixed", missing=0.1)
     model, guide = plain(**settings, **SUPERVISIONS[supervision]).fit(X, y).to_pyro(X, y)
     with isolated(0):
         values = {name: draws[0, 0] for name, draws in draw_parameters(model, guide, 1).items()}
         summed = poutine.trace(poutine.condition(model.summed, values)).get_trace().log_prob_sum()
-        story = config_enumerate(poutine.condition(model, values))
-        enumerated = -TraceEnum_ELBO(max_plate_nesting=1).loss(story, lambda: None)
+        whole = config_enumerate(poutine.condition(model, values))
+        enumerated = -TraceEnum_ELBO(max_plate_nesting=1).loss(whole, lambda: None)
     assert summed.item() == pytest.approx(enumerated, rel=1e-10)
 
 

@@ -16,13 +16,13 @@ def model(sizes, labelled, classes):
 
 
 def test_the_posterior_is_pyros():
-    story = model([30, 25, 40, 20, 12], [6, 1, 9, 0, 3], [0, 0, 2, 2, 2])
+    rates = model([30, 25, 40, 20, 12], [6, 1, 9, 0, 3], [0, 0, 2, 2, 2])
     with isolated(0):
         marginals = TraceEnum_ELBO(max_plate_nesting=1).compute_marginals(
-            config_enumerate(story), lambda: None
+            config_enumerate(rates), lambda: None
         )
     expected = torch.cat([1 - marginals[f"kind_{index}"].probs.reshape(-1, 4)[:, 0] for index in range(2)])
-    assert probability_new(story).tolist() == pytest.approx(expected.tolist(), abs=1e-9)
+    assert probability_new(rates).tolist() == pytest.approx(expected.tolist(), abs=1e-9)
 
 
 def test_a_component_without_labels_is_new_only_where_labels_were_expected():

@@ -19,7 +19,7 @@ from mixzoo.guides.mixture import MixtureGuide
 from mixzoo.guides.supervision import FixedClasses, LabelFeature, Supervision
 from mixzoo.inference.draws import prior_draws
 from mixzoo.inference.mixture import family_of
-from mixzoo.models.hmrf import FieldStory
+from mixzoo.models.hmrf import FieldModel
 from mixzoo.models.mixture import MixtureModel, without_floor
 
 # Draws of truncated stick-breaking weights before giving up on one that leaves no row beyond the truncation.
@@ -53,7 +53,7 @@ def _simulate_mixture(guide: MixtureGuide) -> Simulated:
         replace(family_of(guide), feature_groups=without_floor(guide.feature_groups)),
         guide.model.rows,
     )
-    if isinstance(family.supervision, FieldStory):
+    if isinstance(family.supervision, FieldModel):
         family = replace(family, supervision=Supervision())
     model = family.guide(rows).model
     parameters = _draw_within_truncation(model)

@@ -20,11 +20,11 @@ from mixzoo.guides.emissions.base import Emission, Totals
 from mixzoo.guides.emissions.student import FARTHEST_START, unit_start
 from mixzoo.guides.emissions.wrapper import Wrapper
 from mixzoo.guides.parts import computed_once_a_step
-from mixzoo.models.emissions.background import STRAY_PRIOR, BackgroundStory, without_share
+from mixzoo.models.emissions.background import STRAY_PRIOR, BackgroundModel, without_share
 from mixzoo.models.hierarchy.targets import InPairs, Target
 
 
-class WithBackground(BackgroundStory, Wrapper):
+class WithBackground(BackgroundModel, Wrapper):
     saved_as = "with_background"
     no_sampler = "it has no move for whether a row is a stray"
     # At first the strays are those of one Gaussian over the whole table.

@@ -11,7 +11,7 @@ from mixzoo.distributions.arguments import map_parameters
 from mixzoo.distributions.expectations import divergence_entries
 from mixzoo.distributions.joint import Factors, Joint, Parameters
 from mixzoo.guides.parts import Derivation
-from mixzoo.models.emissions.base import EmissionStory
+from mixzoo.models.emissions.base import EmissionModel
 from mixzoo.models.priors import check_dimension, requirement_like
 
 
@@ -36,7 +36,7 @@ class StandIn(NamedTuple):
 GaussianIn = Literal["cells", "scores"] | None
 
 
-class Emission(EmissionStory, Derivation):
+class Emission(EmissionModel, Derivation):
     """An exponential family: log p(x) = sum_i statistic_i(x) * coefficient_i + log_base(x), cell by cell.
 
     A subclass gives `priors`, `likelihood`, `statistics` and `coefficients`. If it gives no `update`, one is derived.

@@ -9,10 +9,10 @@ from mixzoo.distributions.missing import Gaps
 from mixzoo.distributions.truncated import NormalBelow, is_censored
 from mixzoo.guides.emissions.gaussian.full import FullCovariance
 from mixzoo.guides.emissions.hidden import HiddenGaussian
-from mixzoo.models.emissions.censored import CensoredStory
+from mixzoo.models.emissions.censored import CensoredModel
 
 
-class Censored(CensoredStory, HiddenGaussian):
+class Censored(CensoredModel, HiddenGaussian):
     saved_as = "censored"
     saved_fields = ("inner", "limit")
 

@@ -20,7 +20,7 @@ from mixzoo.distributions.expectations import divergence_entries, expected_log
 from mixzoo.distributions.joint import Factors
 from mixzoo.guides.emissions.base import Emission, StandIn, Totals
 from mixzoo.guides.parts import computed_once_a_step
-from mixzoo.models.emissions.counts import SIZE_SHAPE, NegativeBinomialStory
+from mixzoo.models.emissions.counts import SIZE_SHAPE, NegativeBinomialModel
 from mixzoo.models.hierarchy.targets import Target
 
 # The typical counts come from the same rows, so under a stronger prior a single component would cost next to nothing.
@@ -51,7 +51,7 @@ class LocalRates(NamedTuple):
     log_rate: Tensor  # log(1 + odds)
 
 
-class NegativeBinomial(NegativeBinomialStory, Emission):
+class NegativeBinomial(NegativeBinomialModel, Emission):
     saved_as = "negative_binomial"
     saved_fields = ("typical", "shape", "strength", "size_prior")
     no_sampler = "it has no move for a cell's Poisson rate"

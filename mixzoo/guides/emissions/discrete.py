@@ -12,11 +12,11 @@ from mixzoo.distributions.doubles import gamma
 from mixzoo.distributions.expectations import expected_log
 from mixzoo.distributions.joint import Factors
 from mixzoo.guides.emissions.base import Emission
-from mixzoo.models.emissions.discrete import CategoricalStory, MultinomialStory, PoissonStory
+from mixzoo.models.emissions.discrete import CategoricalModel, MultinomialModel, PoissonModel
 from mixzoo.models.priors import check_dimension
 
 
-class Poisson(PoissonStory, Emission):
+class Poisson(PoissonModel, Emission):
     saved_as = "poisson"
     saved_fields = ("prior",)
     accepted_priors: ClassVar = {"rate": constraints.positive}
@@ -51,7 +51,7 @@ class Poisson(PoissonStory, Emission):
         return super().embed(2 * x.sqrt(), observed)
 
 
-class Categorical(CategoricalStory, Emission):
+class Categorical(CategoricalModel, Emission):
     saved_as = "categorical"
     saved_fields = ("levels", "concentration")
     accepted_priors: ClassVar = {"probabilities": Dirichlet}
@@ -82,7 +82,7 @@ class Categorical(CategoricalStory, Emission):
         return share, share * (1 - share)
 
 
-class Multinomial(MultinomialStory, Emission):
+class Multinomial(MultinomialModel, Emission):
     saved_as = "multinomial"
     saved_fields = ("concentration",)
     accepted_priors: ClassVar = {"frequencies": Dirichlet}

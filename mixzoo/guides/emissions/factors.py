@@ -35,7 +35,7 @@ from mixzoo.models.emissions.factor_rows import (
     gram,
     infer_rows,
 )
-from mixzoo.models.emissions.factors import NOISE_DF, FactorStory
+from mixzoo.models.emissions.factors import NOISE_DF, FactorModel
 from mixzoo.models.emissions.student import without_scale
 from mixzoo.models.hierarchy.targets import Target, plain_targets
 
@@ -62,7 +62,7 @@ N_FEATURE_SUMS = len(FeatureSums._fields)
 
 
 @dataclass
-class CommonFactors(FactorStory, Emission):
+class CommonFactors(FactorModel, Emission):
     saved_as = "common_factors"
     saved_fields = ("scores", "n_factors", "noise", "loading_spread", "tail_df", "level_effect", "limit")
     separable = True

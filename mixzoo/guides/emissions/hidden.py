@@ -13,10 +13,10 @@ from mixzoo.guides.emissions.base import StandIn, Totals
 from mixzoo.guides.emissions.gaussian.full import FullCovariance, quadratic
 from mixzoo.guides.emissions.wrapper import Wrapper
 from mixzoo.guides.parts import computed_once_a_step
-from mixzoo.models.emissions.hidden import HiddenGaussianStory
+from mixzoo.models.emissions.hidden import HiddenGaussianModel
 
 
-class HiddenGaussian(HiddenGaussianStory, Wrapper):
+class HiddenGaussian(HiddenGaussianModel, Wrapper):
     no_sampler = "it has no move for censored or ordinal cells"
     # The hidden cells' first values come from the prior, which knows nothing of the components.
     settling_rounds = 2

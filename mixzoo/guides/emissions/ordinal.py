@@ -17,10 +17,10 @@ from mixzoo.guides.emissions.base import Emission
 from mixzoo.guides.emissions.discrete import log_overlaps_of_answers
 from mixzoo.guides.emissions.gaussian.full import FullCovariance
 from mixzoo.guides.emissions.hidden import HiddenGaussian
-from mixzoo.models.emissions.ordinal import OrdinalStory
+from mixzoo.models.emissions.ordinal import OrdinalModel
 
 
-class Ordinal(OrdinalStory, HiddenGaussian):
+class Ordinal(OrdinalModel, HiddenGaussian):
     saved_as = "ordinal"
     saved_fields = ("inner", "thresholds")
     standardised: ClassVar[bool] = False

@@ -27,10 +27,10 @@ from mixzoo.guides.emissions.gaussian.full import FullCovariance
 from mixzoo.guides.emissions.wrapper import Wrapper
 from mixzoo.guides.parts import computed_once_a_step
 from mixzoo.models.emissions.student import (
-    DiagonalStudentStory,
-    FullStudentStory,
+    DiagonalStudentModel,
+    FullStudentModel,
     RowTerms,
-    StudentStory,
+    StudentModel,
     row_scale_prior,
     scale_given,
     without_scale,
@@ -79,7 +79,7 @@ def draw_row_scale(terms: RowTerms, tail_df: float, choice: Tensor, prefix: str)
     return pyro.sample(prefix + "row_scale", Gamma(shape[:, 0], (choice * rate).sum(-1)))
 
 
-class Student(StudentStory, Wrapper):
+class Student(StudentModel, Wrapper):
     """What both shapes of covariance share."""
 
     inner: DiagonalCovariance | FullCovariance
@@ -148,7 +148,7 @@ class Student(StudentStory, Wrapper):
         return self.inner.describe() | {"emission": "student", "tail_df": self.tail_df}
 
 
-class DiagonalStudent(Student, DiagonalStudentStory):
+class DiagonalStudent(Student, DiagonalStudentModel):
     saved_as = "student_of_diagonal"
     saved_fields = ("inner", "tail_df")
 
@@ -175,7 +175,7 @@ class DiagonalStudent(Student, DiagonalStudentStory):
         return mean**2 * precision + self.blur(q), -2 * precision * mean, precision.expand_as(mean)
 
 
-class FullStudent(Student, FullStudentStory):
+class FullStudent(Student, FullStudentModel):
     """Missing cells have the Gaussian's factor, at its precision times the row's scale."""
 
     saved_as = "student_of_full"

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.guides.emissions.base import Emission, GaussianIn, Shapes
-from mixzoo.models.emissions.wrapper import WrapperStory
+from mixzoo.models.emissions.wrapper import WrapperModel
 from mixzoo.models.hierarchy.targets import Target
 
 
-class Wrapper(WrapperStory, Emission):
+class Wrapper(WrapperModel, Emission):
     """A subclass has its own local step, which gives the sums that the inner emission's global step takes."""
 
     inner: Emission

@@ -17,7 +17,7 @@ from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.guides.emissions.averaged import AveragedCells
 from mixzoo.guides.emissions.base import Emission, Totals
 from mixzoo.guides.emissions.counts import shapes_by_moments
-from mixzoo.models.emissions.zero_inflated import ZeroInflatedStory
+from mixzoo.models.emissions.zero_inflated import ZeroInflatedModel
 
 
 class CellSums(NamedTuple):
@@ -35,7 +35,7 @@ def _expected_logs(factor: Beta) -> tuple[Tensor, Tensor]:
     return factor.concentration1.digamma() - of_both, factor.concentration0.digamma() - of_both
 
 
-class ZeroInflated(ZeroInflatedStory, Emission):
+class ZeroInflated(ZeroInflatedModel, Emission):
     saved_as = "zero_inflated"
     saved_fields = ("typical", "shape")
     no_sampler = "it has no move for whether a zero was dropped"

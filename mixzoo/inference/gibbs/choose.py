@@ -21,7 +21,7 @@ from mixzoo.inference.gibbs.sides import SidesSampler
 from mixzoo.inference.mixture import MixtureFamily
 from mixzoo.inference.sweep import sweep
 from mixzoo.models.covariates import CovariateModel
-from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS, FullGaussianStory
+from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS, FullGaussianModel
 from mixzoo.models.lpd import LPDModel
 from mixzoo.models.mixture import FeatureGroup, MixtureModel
 from mixzoo.models.recorded.model import RecordedModel
@@ -61,7 +61,7 @@ def gibbs_sampler(guide: Guide, *, fused: bool = True) -> GibbsSampler:
 def _bayesian_twin(guide: MixtureGuide) -> MixtureGuide:
     """The conjugate guide of a Gaussian mixture that was fitted by EM, with its factors set from that fit."""
     (group,) = guide.feature_groups
-    kind = FullGaussian if isinstance(group.emission, FullGaussianStory) else DiagonalGaussian
+    kind = FullGaussian if isinstance(group.emission, FullGaussianModel) else DiagonalGaussian
     emission = kind(**{name: getattr(group.emission, name) for name in GAUSSIAN_FIELDS})
     family = MixtureFamily(
         DirichletWeights(), (FeatureGroup(emission),), guide.supervision, guide.model.n_components

@@ -24,9 +24,9 @@ from mixzoo.guides.emissions.student import Student
 from mixzoo.guides.mixture import FIRST_EMISSION, WEIGHTS, MixtureGuide
 from mixzoo.inference.gibbs.base import NoSamplerError
 from mixzoo.inference.gibbs.hierarchy import HierarchySampler
-from mixzoo.models.emissions.gaussian import FullGaussianStory
+from mixzoo.models.emissions.gaussian import FullGaussianModel
 from mixzoo.models.mixture import FeatureGroup
-from mixzoo.models.sesproc import SubspaceStory
+from mixzoo.models.sesproc import SubspaceModel
 
 
 class Completed(NamedTuple):
@@ -40,7 +40,7 @@ class Completed(NamedTuple):
 
 def fills_gaps(group: FeatureGroup, rows: Rows) -> bool:
     """Whether the emission is conjugate only given its missing cells. Independent cells simply drop out."""
-    return isinstance(group.emission.core, FullGaussianStory) and not bool(group.cells(rows)[1].all())
+    return isinstance(group.emission.core, FullGaussianModel) and not bool(group.cells(rows)[1].all())
 
 
 class Conditionals:
@@ -147,7 +147,7 @@ class Conditionals:
     def _sample(self, index: int, factors: Factors) -> Parameters:
         """SeSProC names the sites of its two sides itself."""
         fitted = self.parts[index]
-        return (fitted.part.sample if isinstance(fitted.part, SubspaceStory) else sample_factors)(
+        return (fitted.part.sample if isinstance(fitted.part, SubspaceModel) else sample_factors)(
             factors, fitted.prefix
         )
 

@@ -19,7 +19,7 @@ from mixzoo.inference.gibbs.base import torch_seed
 from mixzoo.inference.gibbs.conditionals import Completed, Conditionals
 from mixzoo.inference.gibbs.row_by_row import RowByRowSampler
 from mixzoo.kernels.gibbs.gaussian import GaussianProblem, GaussianState, anneal_gaussians
-from mixzoo.models.emissions.gaussian import GaussianStory
+from mixzoo.models.emissions.gaussian import GaussianModel
 from mixzoo.runtime.isolation import isolated
 
 
@@ -44,7 +44,7 @@ class GaussianSampler(RowByRowSampler):
             scatter, pool = prior.wishart.scatter[:1], np.arange(size) % len(prior.df)
         else:
             scatter, pool = (prior.df * prior.noise)[0, :, None, None], np.arange(size)
-        df, emission = float(prior.df.flatten()[0]), cast(GaussianStory, guide.feature_groups[0].emission)
+        df, emission = float(prior.df.flatten()[0]), cast(GaussianModel, guide.feature_groups[0].emission)
         halves = (df + np.arange(len(rows) + 1)[:, None] - np.arange(scatter.shape[-1])) / 2
         self.problem = GaussianProblem(
             array(rows.x - prior.loc[0]),

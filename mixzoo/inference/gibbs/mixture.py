@@ -25,8 +25,8 @@ from mixzoo.inference.gibbs.path import AnnealingPath
 from mixzoo.inference.gibbs.proposals import propose_exchange, propose_split_or_merge
 from mixzoo.inference.mixture import family_of
 from mixzoo.models.base import work_per_row
-from mixzoo.models.emissions.student import StudentStory, scale_given
-from mixzoo.models.hmrf import FieldStory
+from mixzoo.models.emissions.student import StudentModel, scale_given
+from mixzoo.models.hmrf import FieldModel
 from mixzoo.models.mixture import MixtureModel
 from mixzoo.runtime.isolation import isolated
 from mixzoo.runtime.progress import Report
@@ -51,7 +51,7 @@ class MixtureSampler(GibbsSampler[Chains]):
         self.points = family_of(guide).embed(model.rows)
         self.with_gaps = [group for group in model.feature_groups if fills_gaps(group, model.rows)]
         self.pairs, self.link_cost = torch.empty((0, 2), dtype=torch.int64), 0.0
-        if isinstance(supervision, FieldStory):
+        if isinstance(supervision, FieldModel):
             self.pairs, self.link_cost = torch.from_numpy(supervision.cannot_link), supervision.strength
         self.linked = self.pairs.unique()
         self.is_linked = torch.zeros(len(model.rows), dtype=torch.bool).index_fill(0, self.linked, True)
@@ -174,7 +174,7 @@ class MixtureSampler(GibbsSampler[Chains]):
             own, emission = model.emission_parameters(group, values), group.emission
             if given.x is not None and any(group is each for each in self.with_gaps):
                 log_joint = log_joint + emission.log_complete(own, given.x[..., group.columns])
-            elif isinstance(emission, StudentStory) and given.scale is not None:
+            elif isinstance(emission, StudentModel) and given.scale is not None:
                 # The rest of the density given a scale is the same for all parameters and components.
                 terms = emission.row_terms(own, *group.cells(model.rows))
                 log_joint = log_joint + terms.constant - given.scale[..., None] * terms.distance / 2
@@ -201,7 +201,7 @@ class MixtureSampler(GibbsSampler[Chains]):
     def _draw_scales(self, values: Parameters, choice: Tensor, power: float) -> Tensor | None:
         """Each row's scale under a Student-t emission. A power of that density is a Gamma mixture of powers too."""
         for group in self.model.feature_groups:
-            if isinstance(group.emission, StudentStory):
+            if isinstance(group.emission, StudentModel):
                 own = self.model.emission_parameters(group, values)
                 terms = group.emission.row_terms(own, *group.cells(self.model.rows))
                 shape, rate = scale_given(terms, group.emission.tail_df)

@@ -16,7 +16,7 @@ from mixzoo.inference.fused.arguments import array
 from mixzoo.inference.gibbs.base import torch_seed
 from mixzoo.inference.gibbs.row_by_row import RowByRowSampler
 from mixzoo.kernels.gibbs.sesproc import SubspaceProblem, SubspaceState, anneal_subspaces
-from mixzoo.models.sesproc import SIDES, SubspaceStory
+from mixzoo.models.sesproc import SIDES, SubspaceModel
 from mixzoo.runtime.isolation import isolated
 
 
@@ -24,7 +24,7 @@ class SubspaceSampler(RowByRowSampler):
     def __init__(self, guide: MixtureGuide) -> None:
         super().__init__(guide.model.with_priors())
         rows, priors = self.model.rows, self.model.emission_priors[0]
-        fitted = cast(SubspaceStory, guide.feature_groups[0].emission)
+        fitted = cast(SubspaceModel, guide.feature_groups[0].emission)
         # The variational form, whose update is the conditional, even if the fit was by maximum likelihood.
         self.emission = Subspace(fitted.shared, fitted.beta)
         sides = [(priors[side].mean_precision, priors[side].df, priors[side].noise) for side in SIDES]

@@ -9,7 +9,7 @@ from torch import Tensor
 from mixzoo.distributions.joint import Parameters
 from mixzoo.inference.gibbs.conditionals import Completed
 from mixzoo.inference.gibbs.mixture import MixtureSampler
-from mixzoo.models.sesproc import SubspaceStory
+from mixzoo.models.sesproc import SubspaceModel
 
 
 class SidesSampler(MixtureSampler):
@@ -20,7 +20,7 @@ class SidesSampler(MixtureSampler):
     def _log_sides(self, values: Parameters) -> Tensor:
         """log p(cell, side), and 0 for a missing cell. Shape (sides, chains, rows, components, features)."""
         (group,), rows = self.model.feature_groups, self.model.rows
-        sides = cast(SubspaceStory, group.emission).log_sides(
+        sides = cast(SubspaceModel, group.emission).log_sides(
             self.model.emission_parameters(group, values), rows.x
         )
         return torch.stack(sides) * rows.observed[:, None]

@@ -1,1 +1,1 @@
-"""The stories of how a component generates a row's cells."""
+"""Models of how a component generates a row's cells."""

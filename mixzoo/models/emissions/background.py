@@ -18,7 +18,7 @@ from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.simplex import SparseDirichlet
 from mixzoo.distributions.truncated import is_censored
 from mixzoo.models.base import Variable
-from mixzoo.models.emissions.wrapper import WrapperStory
+from mixzoo.models.emissions.wrapper import WrapperModel
 
 # In standard deviations of a feature. Half of a stray's cells lie further out.
 STRAY_SCALE = 2.0
@@ -31,7 +31,7 @@ def without_share(values: dict[str, Any]) -> dict[str, Any]:
 
 
 @dataclass
-class BackgroundStory(WrapperStory):
+class BackgroundModel(WrapperModel):
     """``inner`` emits the rows that are no strays."""
 
     limit: Any = None  # (features,): the detection floors, or None

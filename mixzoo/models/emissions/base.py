@@ -13,7 +13,7 @@ from mixzoo.models.base import Variable
 from mixzoo.models.parts import Part
 
 
-class EmissionStory(Part):
+class EmissionModel(Part):
     """Priors and a likelihood. By default cells are independent given the component.
 
     Throughout, ``x`` and ``observed`` are (rows, features), and parameters are (..., components, features).
@@ -63,7 +63,7 @@ class Emitted(TorchDistribution):
     support = constraints.real_vector
 
     def __init__(
-        self, emission: EmissionStory, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor
+        self, emission: EmissionModel, parameters: Parameters, x: Tensor, observed: Tensor, choice: Tensor
     ) -> None:
         self.emission, self.parameters = emission, parameters
         self.x, self.observed, self.choice = x, observed, choice

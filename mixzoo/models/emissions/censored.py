@@ -11,11 +11,11 @@ from mixzoo.distributions.hidden import Limits
 from mixzoo.distributions.joint import Parameters
 from mixzoo.distributions.truncated import AT_LIMIT, is_censored, log_indicator
 from mixzoo.models.emissions.base import Emitted
-from mixzoo.models.emissions.hidden import HiddenGaussianStory
+from mixzoo.models.emissions.hidden import HiddenGaussianModel
 
 
 @dataclass
-class CensoredStory(HiddenGaussianStory):
+class CensoredModel(HiddenGaussianModel):
     limit: Any = None  # (features,): the standardised floors, -inf for a feature without one
 
     def limits(self, x: Tensor, observed: Tensor) -> Limits:

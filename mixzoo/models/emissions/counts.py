@@ -15,7 +15,7 @@ from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import gamma, tensor
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.models.base import Variable
-from mixzoo.models.emissions.base import EmissionStory
+from mixzoo.models.emissions.base import EmissionModel
 from mixzoo.runtime.tracing import is_tracing
 
 # The shape of the prior of a row's inverse size, unless the rows differ more. Tenfold is no surprise under it.
@@ -26,7 +26,7 @@ NEWTON_STEPS = 12
 
 
 @dataclass
-class NegativeBinomialStory(EmissionStory):
+class NegativeBinomialModel(EmissionModel):
     typical: Any  # (features,): the prior's typical count in a row of size 1
     shape: Any  # (features,): a count of mean m has the variance m + m^2 / shape
     strength: float = 1.0  # the prior's shape. The larger it is, the less the components' means differ.

@@ -12,11 +12,11 @@ from torch import Tensor
 from mixzoo.distributions.doubles import gamma, tensor
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.simplex import SparseDirichlet
-from mixzoo.models.emissions.base import EmissionStory
+from mixzoo.models.emissions.base import EmissionModel
 
 
 @dataclass
-class PoissonStory(EmissionStory):
+class PoissonModel(EmissionModel):
     """Counts. The prior on each rate may differ by feature."""
 
     prior: TorchDistribution = field(default_factory=lambda: gamma(1.0, 1.0))
@@ -29,7 +29,7 @@ class PoissonStory(EmissionStory):
 
 
 @dataclass
-class CategoricalStory(EmissionStory):
+class CategoricalModel(EmissionModel):
     """Features that each take one of ``levels`` values, coded from 0. Binary features have two levels."""
 
     levels: int = 2
@@ -43,7 +43,7 @@ class CategoricalStory(EmissionStory):
 
 
 @dataclass
-class MultinomialStory(EmissionStory):
+class MultinomialModel(EmissionModel):
     """Word counts, given each row's total. A row has all its counts or none."""
 
     concentration: Any = 0.5

@@ -24,22 +24,22 @@ from mixzoo.distributions.regression import NormalGammaRegression
 from mixzoo.distributions.truncated import AT_LIMIT, is_censored, log_indicator
 from mixzoo.distributions.wishart import log_diagonal
 from mixzoo.models.base import Variable
-from mixzoo.models.emissions.base import EmissionStory
+from mixzoo.models.emissions.base import EmissionModel
 from mixzoo.models.emissions.factor_rows import FeatureTerms, ScoreTerms, infer_rows
 from mixzoo.models.emissions.gaussian import report_gaussian
-from mixzoo.models.emissions.student import FullStudentStory, row_scale_prior, without_scale
+from mixzoo.models.emissions.student import FullStudentModel, row_scale_prior, without_scale
 
 # The prior of a feature's noise is worth this many rows.
 NOISE_DF = 6.0
 
 
 @dataclass
-class FactorStory(EmissionStory):
+class FactorModel(EmissionModel):
     """The priors' settings, all on the standardised scale."""
 
     standardised: ClassVar[bool] = True
 
-    scores: FullStudentStory  # the priors of the components, in the space of the scores
+    scores: FullStudentModel  # the priors of the components, in the space of the scores
     n_factors: int
     noise: float = 1.0  # the prior's typical variance of a cell given the scores
     loading_spread: float = 1.0  # a loading's prior variance, in multiples of its feature's noise

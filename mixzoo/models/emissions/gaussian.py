@@ -16,7 +16,7 @@ from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.distributions.missing import Gaps
 from mixzoo.distributions.normal import NormalGamma, NormalWishart, NormalWithRoot
 from mixzoo.models.base import Variable
-from mixzoo.models.emissions.base import EmissionStory
+from mixzoo.models.emissions.base import EmissionModel
 
 # With more features than this, draws of the correlation matrices would dwarf everything else.
 MOST_CORRELATED = 20
@@ -36,7 +36,7 @@ GAUSSIAN_FIELDS: tuple[str, ...] = (
 
 
 @dataclass
-class GaussianStory(EmissionStory):
+class GaussianModel(EmissionModel):
     """The priors' settings, all on the standardised scale."""
 
     standardised: ClassVar[bool] = True
@@ -90,7 +90,7 @@ def report_gaussian(mean: Tensor, scale: Tensor, units: Units) -> dict[str, Vari
     return {"mean": Variable(axes, units.restore(mean)), "scale": Variable(axes, scale * units.slope(mean))}
 
 
-class DiagonalGaussianStory(GaussianStory):
+class DiagonalGaussianModel(GaussianModel):
     """Independent features under Normal-Gamma priors; spherical if ``shared``."""
 
     @property
@@ -127,7 +127,7 @@ class DiagonalGaussianStory(GaussianStory):
         return report_gaussian(parameters["mean"], parameters["precision"].rsqrt(), units)
 
 
-class FullGaussianStory(GaussianStory):
+class FullGaussianModel(GaussianModel):
     """Correlated features under a Normal-Wishart prior; tied if ``shared``."""
 
     @property

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from mixzoo.distributions.hidden import Limits, infer_hidden_cells
 from mixzoo.distributions.joint import Parameters
-from mixzoo.models.emissions.gaussian import FullGaussianStory
-from mixzoo.models.emissions.wrapper import WrapperStory
+from mixzoo.models.emissions.gaussian import FullGaussianModel
+from mixzoo.models.emissions.wrapper import WrapperModel
 
 
 @dataclass
-class HiddenGaussianStory(WrapperStory):
-    inner: FullGaussianStory
+class HiddenGaussianModel(WrapperModel):
+    inner: FullGaussianModel
 
     @abstractmethod
     def limits(self, x: Tensor, observed: Tensor) -> Limits:

@@ -14,11 +14,11 @@ from mixzoo.distributions.hidden import Limits
 from mixzoo.distributions.joint import Parameters
 from mixzoo.distributions.normal import NormalWithRoot
 from mixzoo.models.base import Variable
-from mixzoo.models.emissions.hidden import HiddenGaussianStory
+from mixzoo.models.emissions.hidden import HiddenGaussianModel
 
 
 @dataclass
-class OrdinalStory(HiddenGaussianStory):
+class OrdinalModel(HiddenGaussianModel):
     """A cell is the number of its column's thresholds that its trait exceeds."""
 
     standardised: ClassVar[bool] = False

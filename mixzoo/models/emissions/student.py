@@ -17,8 +17,8 @@ from mixzoo.distributions.doubles import gamma
 from mixzoo.distributions.expectations import LOG_2PI
 from mixzoo.distributions.joint import Parameters
 from mixzoo.distributions.wishart import log_diagonal
-from mixzoo.models.emissions.gaussian import DiagonalGaussianStory, FullGaussianStory
-from mixzoo.models.emissions.wrapper import WrapperStory
+from mixzoo.models.emissions.gaussian import DiagonalGaussianModel, FullGaussianModel
+from mixzoo.models.emissions.wrapper import WrapperModel
 
 
 class RowTerms(NamedTuple):
@@ -45,7 +45,7 @@ def without_scale(terms: RowTerms, tail_df: float) -> Tensor:
 
 
 @dataclass
-class StudentStory(WrapperStory):
+class StudentModel(WrapperModel):
     """``inner`` is the Gaussian of a row whose scale is 1. Its covariance is the t's scale matrix."""
 
     tail_df: float = 4.0
@@ -72,8 +72,8 @@ class StudentStory(WrapperStory):
         return parameters["mean"] + offsets * scales.rsqrt()
 
 
-class DiagonalStudentStory(StudentStory):
-    inner: DiagonalGaussianStory
+class DiagonalStudentModel(StudentModel):
+    inner: DiagonalGaussianModel
 
     def scaled(self, parameters: Parameters, row_scale: Tensor) -> Parameters:
         return parameters | {"precision": parameters["precision"] * row_scale[..., None, None]}
@@ -84,8 +84,8 @@ class DiagonalStudentStory(StudentStory):
         return RowTerms((seen * (precision.log() - LOG_2PI)).sum(-1) / 2, distance.sum(-1), seen.sum(-1))
 
 
-class FullStudentStory(StudentStory):
-    inner: FullGaussianStory
+class FullStudentModel(StudentModel):
+    inner: FullGaussianModel
 
     def scaled(self, parameters: Parameters, row_scale: Tensor) -> Parameters:
         return parameters | {

@@ -8,16 +8,16 @@ from torch import Tensor
 from mixzoo.data.units import Units
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.models.base import Variable
-from mixzoo.models.emissions.base import EmissionStory
+from mixzoo.models.emissions.base import EmissionModel
 
 
 @dataclass
-class WrapperStory(EmissionStory):
+class WrapperModel(EmissionModel):
     """It has the parameters and priors of ``inner``, and changes how they generate a row."""
 
     standardised: ClassVar[bool] = True
 
-    inner: EmissionStory
+    inner: EmissionModel
 
     def priors(self, shape: tuple[int, int]) -> Factors:
         return self.inner.priors(shape)

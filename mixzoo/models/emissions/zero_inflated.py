@@ -13,11 +13,11 @@ from mixzoo.data.units import Units
 from mixzoo.distributions.doubles import tensor
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.models.base import Variable
-from mixzoo.models.emissions.base import EmissionStory
+from mixzoo.models.emissions.base import EmissionModel
 
 
 @dataclass
-class ZeroInflatedStory(EmissionStory):
+class ZeroInflatedModel(EmissionModel):
     """A count that is kept has the mean m = shape * success / (1 - success), and the variance m + m^2 / shape."""
 
     typical: Any  # (features,): the prior's mean of m

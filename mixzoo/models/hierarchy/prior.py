@@ -1,4 +1,4 @@
-"""A prior's hyperparameters and its parameter: their Pyro story, and how they enter a zoo model."""
+"""A prior's hyperparameters and its parameter: their Pyro model, and how they enter a zoo model."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -86,13 +86,13 @@ class PriorModel:
                 "by component needs a fixed number of them."
             )
 
-    def story(self) -> Tensor:
+    def generate(self) -> Tensor:
         return pyro.sample(self.name, self.distribution())
 
     @cached_property
     def recorded(self) -> RecordedModel:
         with isolated(0), torch.no_grad():
-            model = RecordedModel(Recording(self.story))
+            model = RecordedModel(Recording(self.generate))
         if observed := [name for name, term in model.recording.terms.items() if term.observed is not None]:
             raise ValueError(
                 f"priors[{self.key!r}] observes or scores {quoted(observed)}. A prior may only sample."
@@ -103,7 +103,7 @@ class PriorModel:
     def recording(self) -> Recording:
         recording = self.recorded.recording
         # A recording loses its function on the way to another process.
-        recording.function = self.story
+        recording.function = self.generate
         return recording
 
     @property

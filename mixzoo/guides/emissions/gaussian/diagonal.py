@@ -10,13 +10,13 @@ from torch import Tensor
 
 from mixzoo.distributions.joint import Factors, Parameters
 from mixzoo.guides.emissions.base import Emission, GaussianIn, Shapes
-from mixzoo.models.emissions.gaussian import DiagonalGaussianStory
+from mixzoo.models.emissions.gaussian import DiagonalGaussianModel
 
 # Keeps a prior that is taken from the data proper when the data do not vary.
 LEAST_VARIANCE = 1e-6
 
 
-class DiagonalCovariance(DiagonalGaussianStory, Emission):
+class DiagonalCovariance(DiagonalGaussianModel, Emission):
     """The expected likelihood, which is the same under every kind of prior."""
 
     @abstractmethod

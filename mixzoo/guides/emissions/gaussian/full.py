@@ -22,7 +22,7 @@ from mixzoo.distributions.missing import Gaps
 from mixzoo.distributions.wishart import WishartRoot
 from mixzoo.guides.emissions.base import Emission, GaussianIn, Shapes, Totals
 from mixzoo.guides.emissions.gaussian.diagonal import LEAST_VARIANCE
-from mixzoo.models.emissions.gaussian import FullGaussianStory, GaussianStory
+from mixzoo.models.emissions.gaussian import FullGaussianModel, GaussianModel
 
 # In rows. It keeps the mean of an empty component at 0.
 LEAST_COUNT = 1e-9
@@ -47,7 +47,7 @@ def wishart_divergence(after: WishartRoot, before: WishartRoot) -> Tensor:
     return torch.add(before.log_normaliser - after.log_normaliser, log_dets + traces, alpha=0.5).sum()
 
 
-class FullCovariance(FullGaussianStory, Emission):
+class FullCovariance(FullGaussianModel, Emission):
     """The expected likelihood, which is the same under every kind of prior."""
 
     @abstractmethod
@@ -161,4 +161,4 @@ class FullCovariance(FullGaussianStory, Emission):
         spread = float(
             occupied @ (torch.linalg.solve(covariance, means.T).T * means).mean(1) / occupied.sum()
         )
-        return replace(tuned, mean_precision=1 / max(spread, 1 / GaussianStory.mean_precision))
+        return replace(tuned, mean_precision=1 / max(spread, 1 / GaussianModel.mean_precision))

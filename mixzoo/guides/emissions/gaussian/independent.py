@@ -31,13 +31,13 @@ from mixzoo.guides.emissions.gaussian.diagonal import DiagonalCovariance
 from mixzoo.guides.emissions.gaussian.full import FullCovariance, wishart_divergence
 from mixzoo.guides.emissions.gaussian.updates import mean_given_precision, precision_given_mean
 from mixzoo.guides.parts import computed_once
-from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS, GaussianStory
+from mixzoo.models.emissions.gaussian import GAUSSIAN_FIELDS, GaussianModel
 from mixzoo.models.hierarchy.targets import Target, plain_targets
 from mixzoo.models.priors import check_dimension
 
 
 @dataclass
-class SeparatePriors(GaussianStory, Emission):
+class SeparatePriors(GaussianModel, Emission):
     given: dict[str, Any] = field(default_factory=dict)
     # True in a file that does not say: it goes on predicting with the noise floor's penalty in its densities.
     predicts_with_floor: bool = False
