@@ -1,4 +1,10 @@
-"""What you need to write your own emission, weights, model or guide. See docs/extending.md."""
+"""What you need to write your own emission, weights, model or guide. See docs/extending.md.
+
+A part, which is an emission or a prior on the weights, may declare three class attributes. ``saved_as`` is its name
+in a saved model, such as "mylab.exponential". ``saved_fields`` lists the constructor's arguments, which are saved
+from the attributes of the same names. ``accepted_priors`` maps the name of each prior that a user may replace to
+the class that it must have, or to ``constraints.real`` or ``constraints.positive``.
+"""
 
 from mixzoo.data.rows import Rows
 from mixzoo.data.statistics import Statistics

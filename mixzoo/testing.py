@@ -43,6 +43,10 @@ def check_guide(
     A `MeanField` and an `Approximation` have a derived bound, so they need only the first or the second check, and
     the total of "equals Pyro". An update that a `Guide` declares in ``approximate`` only has its cost measured.
 
+    A bound that Pyro's draws can test only to a nat or worse is unverified. Discrete entries that depend on each
+    other may be updated all at once or in their order, and any other scheme is judged by where it settles. The
+    update of a `pyro.param` must maximise the bound.
+
     Parameters
     ----------
     guide : MeanField, Approximation, Guide or estimator

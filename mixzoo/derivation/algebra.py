@@ -1,4 +1,9 @@
-"""The numbers of the expanded terms: their expectation, and each site's natural parameters."""
+"""The numbers of the expanded terms: their expectation, and each site's natural parameters.
+
+Squares are multiplied out, so that X'X and the like are computed once. That would lose the digits of data far from
+0. So once a normal factor lies far from 0 for its spread, the data are centred on it first. Any other factor that
+does has its terms taken at points.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy

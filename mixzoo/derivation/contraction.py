@@ -1,4 +1,8 @@
-"""Multiplying and summing labelled tensors, two at a time, without repeating work."""
+"""Multiplying and summing labelled tensors, two at a time, without repeating work.
+
+opt_einsum chooses the order. A large result is kept while its inputs live, so the updates and the bound share their
+sums.
+"""
 
 import math
 import weakref

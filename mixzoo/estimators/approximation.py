@@ -34,6 +34,10 @@ class Approximation:
 
     It is read once, here, and never refitted. Training the guide further does not change it.
 
+    SciPy's distributions may be ``norm``, ``gamma``, ``expon``, ``chi2``, ``invgamma``, ``lognorm``, ``beta``,
+    ``bernoulli``, ``multivariate_normal``, ``dirichlet``, ``wishart``, or a ``multinomial`` of one trial. One of
+    Pyro or torch needs the site's range and reparameterised draws.
+
     Parameters
     ----------
     model : callable

@@ -264,6 +264,8 @@ class ConstrainedKMeans(_LinkedKMeans):
     It minimises the inertia, the summed squared distance of the rows to their centres. The problem is that of
     Wagstaff et al. (2001); unlike their greedy pass, this search does not give up at a dead end.
 
+    If two classes share a cluster under "must_link", the number of one of them goes to a cluster without its rows.
+
     Parameters
     ----------
     n_components : int
@@ -338,7 +340,7 @@ class ConstrainedKMeans(_LinkedKMeans):
 
 
 class HMRFKMeans(_LinkedKMeans):
-    """k-means that may break a constraint at a price, and learns a weight for each feature.
+    """k-means that may break a constraint at a cost, and learns a weight for each feature.
 
     This is the method of Basu, Bilenko and Mooney (2004) with a weighted Euclidean distance. A broken
     must-link costs more the farther apart its rows are, and a broken cannot-link the closer they are. Labels
@@ -349,7 +351,7 @@ class HMRFKMeans(_LinkedKMeans):
     n_components : int
         The number of clusters, at least the number of classes in y.
     constraint_weight : float
-        The factor on the price of each broken constraint. At 0 the constraints only shape the start.
+        The factor on the cost of each broken constraint. At 0 the constraints only shape the start.
     learn_metric : bool
         Whether to learn the weights, which makes the result independent of each feature's unit.
     max_iter, tol, n_init, random_state, warm_start

@@ -357,6 +357,9 @@ class MeanField:
 
         The local factors get derived updates, since a hand update knows only the data of the fit.
 
+        A plate that crosses one whose size has changed stays global, as that of the features does. A block is local
+        or global as a whole.
+
         Parameters
         ----------
         *args, **kwargs

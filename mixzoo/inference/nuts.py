@@ -1,4 +1,7 @@
-"""Pyro's NUTS on the summed form of any model, in chains that can be continued."""
+"""Pyro's NUTS on the summed form of any model, in chains that can be continued.
+
+The assignments are summed out, and so are LPD's blends where that is affordable.
+"""
 
 import math
 import tempfile

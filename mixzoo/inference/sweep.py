@@ -1,4 +1,8 @@
-"""Local steps over a whole table, fused where a kernel exists."""
+"""Local steps over a whole table, fused where a kernel exists.
+
+The size of a chunk depends only on the table's shape, and sums are taken in order, so the number of threads does
+not change a result. Kernels release the GIL, and run in a pool of ``torch.get_num_threads()`` Python threads.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

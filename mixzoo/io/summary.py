@@ -156,6 +156,13 @@ def summarise(
 ) -> dict[str, Any]:
     """What was read, fitted and found, in the types of strict JSON: None stands for NaN and infinity.
 
+    ``data`` has the ``source``, ``rows``, ``features``, ``categorical``, ``missing_cells`` and ``left_out``.
+    ``clusters`` and ``disagreements`` have the columns of `cluster_sizes` and `disagreements`. ``cross_validation``
+    has the ``accuracy`` on held-out labelled ``rows``, and the ``temperature``. ``models_tried`` has each ``model``
+    with its ``n_components``, ``bound`` and whether it was ``chosen``. ``alternatives`` has each ``n_clusters``
+    with its ``shortfall`` and ``repeats``, and ``outlying_cells`` each one's ``id``, ``feature``, ``value`` and
+    ``deviation``.
+
     Parameters
     ----------
     estimator : fitted estimator

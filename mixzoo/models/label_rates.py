@@ -1,6 +1,9 @@
 """Where labels are expected and absent: a spike-and-slab prior on each component's labelling rate.
 
 It extends Miller and Browning (2003). The components are given, and the model is of how many labelled rows each holds.
+
+Each class is labelled at the table's usual rate or, less probably, at one of its own. A component that holds most
+of a class's labels is always known.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Refusing work that cannot fit in memory, before it starts."""
+"""Refusing work that cannot fit in memory, before it starts.
+
+Limits set by ``ulimit`` count.
+"""
 
 import gc
 from collections.abc import Iterator

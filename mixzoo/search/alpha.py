@@ -1,6 +1,9 @@
 """Choosing LPD's alpha by sampling it.
 
 The bound cannot choose: it is far looser for mixed rows than for pure ones, and so prefers a tiny alpha on any table.
+
+The sampler sees the rows' labels, gaps and floors. `partial_fit` samples alpha on its first thousand rows, and
+later batches keep it, as ``warm_start`` does.
 """
 
 from collections.abc import Callable

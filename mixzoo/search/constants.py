@@ -245,7 +245,7 @@ CLASS_STAGES = (3, 7)
 BRIER_MARGIN = 2.0
 # The finest candidate has about this many components in all, down to one for each labelled row.
 FINEST_IN_ALL = 160
-# The temperatures to choose from, and the price of a squared log temperature in Brier score. It keeps the raw
+# The temperatures to choose from, and the cost of a squared log temperature in Brier score. It keeps the raw
 # posterior where the held-out rows have nothing against it.
 TEMPERATURES, TEMPERATURE_PULL = tuple(2.0 ** (step / 8) for step in range(-8, 57)), 0.05
 

@@ -1,4 +1,12 @@
-"""The restarts of latent process decomposition, and the matching of its processes to classes."""
+"""The restarts of latent process decomposition, and the matching of its processes to classes.
+
+Restarts begin from k-means. Unless ``tol`` is 0 or the restarts race, each marginalized one also continues from
+mean field's optimum, and keeps the better result.
+
+Under a small alpha each row's blend has local optima of its own. So a new row is fitted twice, once starting wholly
+in its likeliest process and once from a mixed blend, and keeps the higher bound. When the best restart has
+converged, the training rows get those two starts too, and the ascent goes on if the bound rises.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,4 +1,9 @@
-"""The starts of a derived guide. Each breaks the symmetry among a discrete site's levels in its own way."""
+"""The starts of a derived guide. Each breaks the symmetry among a discrete site's levels in its own way.
+
+The kinds are: one entry for each level, as in k-means++; typical values of the prior; discrete sites held fixed
+while the others settle; and the ends of short Gibbs chains. One start is enough if all sites are continuous, and
+conjugate but for links and for HalfNormal, HalfCauchy or LogNormal priors.
+"""
 
 import itertools
 from collections.abc import Iterator

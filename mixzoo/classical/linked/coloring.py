@@ -77,6 +77,6 @@ def _search(costs: np.ndarray, conflicts: np.ndarray) -> np.ndarray:
         verdict = "exists" if result.status == _INFEASIBLE else f"was found in {_SEARCH_SECONDS} seconds"
         raise ValueError(
             f"No assignment to {n_clusters} clusters that keeps every cannot_link pair apart {verdict}. "
-            "Raise n_components, or use HMRFKMeans, which may break a constraint at a price."
+            "Raise n_components, or use HMRFKMeans, which may break a constraint at a cost."
         )
     return result.x.reshape(costs.shape).argmax(axis=1)

@@ -1,4 +1,4 @@
-"""k-means under constraints that may be broken at a price, with a learned diagonal metric."""
+"""k-means under constraints that may be broken at a cost, with a learned diagonal metric."""
 
 from collections.abc import Iterator, Sequence
 
@@ -65,8 +65,8 @@ def _conditional_modes(
         return costs.argmin(axis=1), costs[np.arange(len(rows)), clusters[rows]] - costs.min(axis=1)
 
     # A gain within rounding error could be undone by the next, for ever.
-    prices = sum(np.abs(penalty.by_cluster(rows)).max(initial=0) for penalty in penalties)
-    least_gain = 1e-12 * (distances.max() + weight * prices)
+    largest = sum(np.abs(penalty.by_cluster(rows)).max(initial=0) for penalty in penalties)
+    least_gain = 1e-12 * (distances.max() + weight * largest)
     moved = True
     while moved:
         moved = False

@@ -1,10 +1,10 @@
-"""The price of broken constraints in HMRF k-means.
+"""The cost of broken constraints in HMRF k-means.
 
 A broken must-link costs the squared distance of its rows. A broken cannot-link costs the squared diagonal of
 the data's bounding box less that distance. Both are sums over the features, so a metric just weights them.
 
-Both classes have the same four methods. `by_feature` is the whole price, feature by feature. After
-`start_sweep`, `by_cluster` is the price as one row tries each cluster and the others stay, up to a constant
+Both classes have the same four methods. `by_feature` is the whole cost, feature by feature. After
+`start_sweep`, `by_cluster` is the cost as one row tries each cluster and the others stay, up to a constant
 of that row, and `move` keeps it current when a row changes its cluster.
 """
 
@@ -24,15 +24,15 @@ class PairPenalty:
         self.pairs = pairs[is_new]
         self.n_clusters = n_clusters
         gaps = np.square(X[self.pairs[:, 0]] - X[self.pairs[:, 1]])
-        self.prices = np.where(self.is_cannot[:, None], np.square(np.ptp(X, axis=0)) - gaps, gaps)
+        self.costs = np.where(self.is_cannot[:, None], np.square(np.ptp(X, axis=0)) - gaps, gaps)
 
     def by_feature(self, clusters: np.ndarray) -> np.ndarray:
         together = clusters[self.pairs[:, 0]] == clusters[self.pairs[:, 1]]
-        return (together == self.is_cannot) @ self.prices
+        return (together == self.is_cannot) @ self.costs
 
     def start_sweep(self, clusters: np.ndarray, metric: np.ndarray) -> None:
-        price_of_sharing = np.where(self.is_cannot, 1, -1) * (self.prices @ metric)
-        self.graph = pair_graph(self.pairs, len(clusters), price_of_sharing)
+        cost_of_sharing = np.where(self.is_cannot, 1, -1) * (self.costs @ metric)
+        self.graph = pair_graph(self.pairs, len(clusters), cost_of_sharing)
         self.table = self.graph @ np.eye(self.n_clusters)[clusters]
 
     def by_cluster(self, rows: np.ndarray) -> np.ndarray:
@@ -40,9 +40,9 @@ class PairPenalty:
 
     def move(self, row: int, source: int, target: int) -> None:
         entries = slice(self.graph.indptr[row], self.graph.indptr[row + 1])
-        partners, prices = self.graph.indices[entries], self.graph.data[entries]
-        self.table[partners, source] -= prices
-        self.table[partners, target] += prices
+        partners, costs = self.graph.indices[entries], self.graph.data[entries]
+        self.table[partners, source] -= costs
+        self.table[partners, target] += costs
 
 
 class LabelPenalty:
@@ -75,7 +75,7 @@ class LabelPenalty:
         self.squares = group_sums(np.square(self.points) @ metric, clusters, self.n_clusters)
 
     def by_cluster(self, rows: np.ndarray) -> np.ndarray:
-        """Each labelled row in a cluster takes its distance off the price: a classmate because the must-link
+        """Each labelled row in a cluster takes its distance off the cost: a classmate because the must-link
         then holds, and a stranger as the rebate on the broken cannot-link.
         """
         is_labelled = self.links.labels[rows] >= 0
@@ -84,9 +84,9 @@ class LabelPenalty:
         lengths = np.square(points) @ self.metric
         distances = np.outer(lengths, sizes) - 2 * (points * self.metric) @ self.sums.T + self.squares
         n_strangers = sizes - self.counts[classes]
-        prices = np.zeros((len(rows), self.n_clusters))
-        prices[is_labelled] = n_strangers * (self.squared_ranges @ self.metric) - distances
-        return prices
+        costs = np.zeros((len(rows), self.n_clusters))
+        costs[is_labelled] = n_strangers * (self.squared_ranges @ self.metric) - distances
+        return costs
 
     def move(self, row: int, source: int, target: int) -> None:
         point, label = self.X[row], self.links.labels[row]

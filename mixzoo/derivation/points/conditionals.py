@@ -1,4 +1,8 @@
-"""Reading a continuous site's natural parameters off the model, and testing that it has any."""
+"""Reading a continuous site's natural parameters off the model, and testing that it has any.
+
+A term's gradient at a few values gives its share of the natural parameters. Those must predict it at other, widely
+spread values, both at the start and at the fit, or the site is not conjugate.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 

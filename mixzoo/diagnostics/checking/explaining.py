@@ -1,4 +1,8 @@
-"""What a wrong update should have been, and which of its terms is missing."""
+"""What a wrong update should have been, and which of its terms is missing.
+
+The equation is shown if the terms expand and the factors are independent. Where one term explains the mistake, it
+is named as missing, doubled, halved, of the wrong sign, or without its variance.
+"""
 
 from collections.abc import Iterator
 from textwrap import indent

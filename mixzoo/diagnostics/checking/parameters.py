@@ -1,4 +1,9 @@
-"""Setting a hand update beside the derived one, parameter by parameter."""
+"""Setting a hand update beside the derived one, parameter by parameter.
+
+Each is measured against its own size. A location's size is its factor's standard deviation, so the units of the
+data do not matter. If the derived update needs draws of a neighbour, the two must agree within its Monte Carlo
+error.
+"""
 
 from collections.abc import Sequence
 from typing import Any

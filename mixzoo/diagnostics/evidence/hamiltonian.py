@@ -1,6 +1,8 @@
 """Annealing with Hamiltonian moves, for a model that has no Gibbs sampler.
 
 It starts from the guide, so a mode that lies far from the guide's can go unseen.
+
+A site that is an angle is refused, since the Gaussian that is fitted to the guide would treat it as a real number.
 """
 
 import itertools

@@ -1,4 +1,7 @@
-"""Updates without a closed form: along the natural gradient where that can be had. And those of a `pyro.param`."""
+"""Updates without a closed form: along the natural gradient where that can be had. And those of a `pyro.param`.
+
+A param takes the mode of its conditional where that is of a known family, and otherwise L-BFGS steps.
+"""
 
 from collections.abc import Callable
 

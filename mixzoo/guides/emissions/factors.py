@@ -2,6 +2,8 @@
 
 A row's scale u and scores get a Normal-Gamma factor for each component, at its optimum given the global factors. The
 components are then Student-t ones of the scores, and each feature is a Bayesian linear regression on them.
+
+A censored cell has one factor for all components.
 """
 
 from collections.abc import Sequence

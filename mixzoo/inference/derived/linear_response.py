@@ -3,6 +3,9 @@
 If the bound has the Hessian -A in the factors' parameters, and the means have the Jacobian J, that is J A^-1 J'. Only
 the *global* factors' part of A is formed. Each of its columns is a difference of gradients, between which the *local*
 factors are updated. So it has their response in it: it is the Schur complement.
+
+The local factors are those of discrete sites, of chains, and of the largest sites that share no term with these. A
+continuous one that shares a term with another is left out of the result.
 """
 
 from collections.abc import Sequence

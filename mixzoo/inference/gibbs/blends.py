@@ -2,6 +2,9 @@
 
 It has priors of its own, whatever those of the fit. They were chosen on simulated tables, for the error of the blends
 and the coverage of their intervals.
+
+The means and precisions are Normal-Gamma, the common level of log alpha is normal, and the processes' offsets from
+it are Cauchy.
 """
 
 from collections.abc import Iterator

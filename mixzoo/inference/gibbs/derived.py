@@ -5,6 +5,9 @@ serves the evidence; as a method of `compare` the sampler is offered only where 
 
 Each run of an annealing is a population that is resampled at every step (Del Moral, Doucet and Jasra 2006). So chains
 that a vague prior has put where no move could bring them back in time are replaced.
+
+A first population finds the path. The estimate is not trusted if fewer chains end in the guide's mode than its
+bound requires.
 """
 
 import itertools

@@ -1,4 +1,7 @@
-"""The collapsed Gibbs sampler of SeSProC."""
+"""The collapsed Gibbs sampler of SeSProC.
+
+It has no split or merge moves.
+"""
 
 from typing import Any, cast
 

@@ -1,6 +1,9 @@
 """Student-t emissions, as Gaussians whose precision each row multiplies by its own scale (Peel and McLachlan 2000).
 
 A row far from its component gets a small scale, and so has little say in that component's mean and covariance.
+
+A wild cell must not set its column's scale either. So this model, the background and common factors standardise
+each feature without the cells that lie far outside its bulk.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""Running a model that subsamples on all of its rows."""
+"""Running a model that subsamples on all of its rows.
+
+The model has to pick its rows by the plate's own indices, or with `pyro.subsample`.
+"""
 
 from collections.abc import Callable
 from typing import Any

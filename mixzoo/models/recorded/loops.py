@@ -1,4 +1,7 @@
-"""The terms that one line of a loop makes, stacked into one term with a first dimension of steps."""
+"""The terms that one line of a loop makes, stacked into one term with a first dimension of steps.
+
+That needs the line's other latent sites to be shared by all steps, or to be steps of a chain.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace

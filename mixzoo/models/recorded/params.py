@@ -1,4 +1,8 @@
-"""A model's `pyro.param`s, as constants or as sites without a prior. Pyro's parameter store plays no part in either."""
+"""A model's `pyro.param`s, as constants or as sites without a prior. Pyro's parameter store plays no part in either.
+
+A param starts from the value that Pyro would give it. An `nn.Parameter` is refused, except that `pyro.module`
+leaves float32 weights as constants, with a warning.
+"""
 
 from collections.abc import Callable, Mapping
 from copy import copy

@@ -1,4 +1,8 @@
-"""Setting a recording beside unmodified Pyro: a plain trace, with validation on and in the model's own precision."""
+"""Setting a recording beside unmodified Pyro: a plain trace, with validation on and in the model's own precision.
+
+Observations whose shape would count each of them several times are refused too. A dimension that merely lacks its
+plate changes no density, and is accepted. Of the terms that one line of a loop makes, 50 are compared.
+"""
 
 import math
 import warnings

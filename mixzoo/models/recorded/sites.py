@@ -1,4 +1,7 @@
-"""Reading a Pyro function's sites from its trace, and refusing those that cannot be fitted."""
+"""Reading a Pyro function's sites from its trace, and refusing those that cannot be fitted.
+
+Of a continuous site, only real entries that affect nothing may be masked.
+"""
 
 import math
 import re

@@ -95,6 +95,9 @@ def settle_classes(
     Three kinds of fit compete on held-out labels: the clusters as they are, the search's model with components that
     start from the classes, and plain Gaussians that do. Those serve where the classes differ in what that model takes
     for noise, size or a minor factor.
+
+    The second is not tried for a wide table with floors, where it is too slow, and the third not for a model of
+    counts. With very few labels, either has to predict at least one more held-out row than the clusters do.
     """
     spec, runner, sample = components.spec, components.runner, rows.take(sampled)
     labels, n_classes = sample.labels, sample.n_classes

@@ -1,6 +1,8 @@
 """A table and mixture that are quick to search, in place of those of a costly model.
 
 Moves take hundreds of fits. They run on the stand-in, and the model itself then judges what they found.
+
+It has the factor scores, or random draws in place of the censored cells.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""From a search's components to the hidden classes: find the new rows, rule out batches, and group the rows."""
+"""From a search's components to the hidden classes: find the new rows, rule out batches, and group the rows.
+
+A hidden class's probability of being new is the median of its rows'.
+"""
 
 from dataclasses import dataclass
 

@@ -2,7 +2,7 @@
 
 Every cluster has parameters for every feature, but in most features it looks like the other clusters. To charge it for
 those would make a cluster unaffordable in a wide table. So the score is that of a smaller model, in which each feature
-has one common density, and a cluster keeps a density of its own only where that is worth its price.
+has one common density, and a cluster keeps a density of its own only where that is worth its penalty.
 """
 
 import math
@@ -28,14 +28,14 @@ def count_parameters(family: MixtureFamily, size: int, n_features: int) -> int:
     return size - 1 + n_features * (3 * size + 2 * (1 if emission.shared else size))
 
 
-def score(family: MixtureFamily, fit: Fit[MixtureGuide], price: float) -> float:
-    """On the scale of a log likelihood. ``price`` is for a free parameter in nats, and 0 where a prior charges it."""
+def score(family: MixtureFamily, fit: Fit[MixtureGuide], penalty: float) -> float:
+    """On the scale of a log likelihood. ``penalty`` is for a free parameter in nats, and 0 where a prior charges it."""
     model = fit.guide.model
     n_parameters = count_parameters(family, model.n_components, model.rows.n_features)
-    return fit.history[-1] - price * n_parameters + _saving(fit.guide, price)
+    return fit.history[-1] - penalty * n_parameters + _saving(fit.guide, penalty)
 
 
-def _saving(guide: MixtureGuide, price: float) -> float:
+def _saving(guide: MixtureGuide, penalty: float) -> float:
     """What the common densities add to the score. The memberships stay fixed, so a refit could only add more."""
     rows, (group, q) = guide.model.rows, next(iter(guide.emissions))
     emission: Any = group.emission
@@ -48,7 +48,7 @@ def _saving(guide: MixtureGuide, price: float) -> float:
 
     memberships, totals = zip(*map_chunks(of_chunk, rows, rows.n_features * size), strict=True)
     membership = torch.cat(memberships)
-    own = torch.stack(totals).sum(0) - _costs(emission, q, price)
+    own = torch.stack(totals).sum(0) - _costs(emission, q, penalty)
     # Naming a feature among all of them costs as it does in the extended BIC of Chen and Chen (2008).
     naming = math.log(rows.n_features)
 
@@ -58,7 +58,7 @@ def _saving(guide: MixtureGuide, price: float) -> float:
     # In each round, each feature lets go of the cluster that its common density suits least.
     for n_own in range(size - 1):
         gain = membership.T @ common.fit(membership @ shares.double()) - own
-        saving = (gain * shares).sum(0) - _costs(common.emission, common.q, price)[0] - n_own * naming
+        saving = (gain * shares).sum(0) - _costs(common.emission, common.q, penalty)[0] - n_own * naming
         best = best.maximum(saving)
         least, cluster = gain.masked_fill(~shares, torch.inf).min(0)
         if (least > -naming).all():
@@ -67,12 +67,12 @@ def _saving(guide: MixtureGuide, price: float) -> float:
     return float(best.sum())
 
 
-def _costs(emission: Subspace, q: Factors, price: float) -> Tensor:
+def _costs(emission: Subspace, q: Factors, penalty: float) -> Tensor:
     """What each component's own density of each feature costs, shape (components, features)."""
     n_components, n_features = q["relevance"].mean.shape[:2]
     if isinstance(emission, PointSubspace):
         return torch.full(
-            (n_components, n_features), price * (3 if emission.shared else 5), dtype=torch.float64
+            (n_components, n_features), penalty * (3 if emission.shared else 5), dtype=torch.float64
         )
     return emission.own_divergences(emission.priors((n_components, n_features)), q)
 

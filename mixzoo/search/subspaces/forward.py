@@ -51,7 +51,7 @@ class Step(NamedTuple):
 class ForwardSearch:
     family: MixtureFamily  # of one group of features, whose emission is a Subspace; its size is the most components
     rows: Rows
-    price: float  # of a free parameter, in nats
+    penalty: float  # of a free parameter, in nats
     max_iter: int
     tol: float
 
@@ -63,10 +63,10 @@ class ForwardSearch:
         trials, path = [self.trial(self._known_classes())], list[Step]()
         with task("Adding clusters", self.family.size) as report:
             while trials:
-                trial = max(trials, key=lambda fit: round(score(self.family, fit, self.price), 6))
+                trial = max(trials, key=lambda fit: round(score(self.family, fit, self.penalty), 6))
                 size = trial.guide.model.n_components
                 fit = ascend(Fit(trial.guide.copy(), trial.stats), self.max_iter, self.tol)
-                value = score(self.family, fit, self.price)
+                value = score(self.family, fit, self.penalty)
                 # Under a prior an empty component costs next to nothing, so chance could let it in.
                 is_better = not path or (value > path[-1].score and fit.stats.sizes.min() >= MAJORITY)
                 path.append(Step(size, fit.history[-1], value, accepted=bool(is_better)))
@@ -170,11 +170,11 @@ def fit_subspaces(
     rows = data.rows
     runner = replace(runner, tol=runner.tol * rows.n_features)  # The user's is for each cell.
     sample = subsample(rows, runner.rng(0))
-    price = {"bic": np.log(len(sample)) / 2, "aic": 1.0, "bound": 0.0}[criterion]
+    penalty = {"bic": np.log(len(sample)) / 2, "aic": 1.0, "bound": 0.0}[criterion]
     # The features are independent in the model, so the criterion would gain by any cut along a repeated one.
     distinct = np.flatnonzero(~repeats_a_column(sample.x.numpy()))
     searched = Rows(sample.values[:, distinct], sample.labels, sample.units.take(distinct), sample.n_classes)
-    search = ForwardSearch(family, searched, price, runner.max_iter, runner.tol)
+    search = ForwardSearch(family, searched, penalty, runner.max_iter, runner.tol)
     with task(runner.title, 1):
         runs = list(runner.restarts(lambda restart: search.run(runner.rng(restart))))
         scores = [max(step.score for step in path if step.accepted) for _, path in runs]

@@ -2,6 +2,9 @@
 
 The factors keep their conjugate families, so the expected likelihood stays in closed form and the sweeps stay
 fused. A prior that is not conjugate enters through one-dimensional quadrature, and its factor takes gradient steps.
+
+One dimension is enough even for an LKJ prior. Its log density is linear in the log determinant, and otherwise
+involves one variance at a time, whose inverse is Gamma under a Wishart factor.
 """
 
 from dataclasses import dataclass, field, replace
