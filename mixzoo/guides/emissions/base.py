@@ -22,7 +22,17 @@ class Totals(NamedTuple):
 
 class Shapes(NamedTuple):
     means: Tensor  # (components, coordinates)
-    covariances: Tensor  # (components, coordinates, coordinates)
+    covariances: Tensor  # (components, coordinates, coordinates), or (components, coordinates) if diagonal
+
+    def in_blocks(self, components: Any) -> tuple[Tensor, Tensor]:
+        """These components' means (components, blocks, size) and covariances (components, blocks, size, size).
+
+        The blocks are independent. A diagonal covariance has one for each coordinate, and a full one is a single block.
+        """
+        means, covariances = self.means[components], self.covariances[components]
+        if covariances.dim() == 2:
+            return means[..., None], covariances[..., None, None]
+        return means[:, None], covariances[:, None]
 
 
 class StandIn(NamedTuple):

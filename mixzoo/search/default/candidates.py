@@ -113,7 +113,7 @@ class ModelSearch:
         # Tails come first, or a log would win by drawing wild cells in.
         unlogged = best = self._with_best_tails(self._note(self.components.explored(design)))
         # First by each column's overall shape, which clusters can skew, and then by its shape within the clusters.
-        for within_clusters in (False, True):
+        for within_clusters in (False, True) if self.spec.logs else ():
             logged = self._logged(best.design, best.clusters.by_cluster if within_clusters else None)
             if logged is not None and not np.array_equal(
                 np.asarray(logged.knee), np.asarray(best.design.knee)

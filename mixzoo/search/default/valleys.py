@@ -44,7 +44,7 @@ def join_components(guide: MixtureGuide, sizes: Tensor, sample: Rows) -> np.ndar
             return leader
         likeness += overlaps
 
-    pairs, heights = _ridges(Shapes(shapes.means[held], shapes.covariances[held]), sizes[held])
+    pairs, heights = _ridges(*shapes.in_blocks(held), sizes[held])
     cells = None if is_of_scores else _exact_cells(guide, sample)
     peak, saddles = np.full(len(sizes), -np.inf), []
     for (first, second), height in zip(held[pairs], heights, strict=True):
@@ -74,39 +74,52 @@ def _surplus_between(x: np.ndarray, membership: np.ndarray, shapes: Shapes, firs
 
     Gaussians that tile an even spread leave dips between them which the rows do not have. It is never below 0.
     """
-    means, covariances = shapes.means[[first, second]].numpy(), shapes.covariances[[first, second]].numpy()
-    direction = np.linalg.solve(covariances.mean(0), means[1] - means[0])
-    centres, spreads = means @ direction, np.sqrt(np.maximum(covariances @ direction @ direction, 1e-300))
+    means, covariances = (each.numpy() for each in shapes.in_blocks([first, second]))
+    direction = np.linalg.solve(covariances.mean(0), (means[1] - means[0])[..., None])[..., 0]
+    centres = np.einsum("kbi,bi->k", means, direction)
+    spreads = np.sqrt(np.maximum(np.einsum("kbij,bi,bj->k", covariances, direction, direction), 1e-300))
     window, shares = RIDGE_WINDOW * spreads.min(), membership[:, [first, second]]
     places = np.array([*centres, centres @ spreads[::-1] / spreads.sum()])[:, None]
-    counted = np.exp(-(((x @ direction - places) / window) ** 2) / 2) @ shares.sum(1)
+    counted = np.exp(-(((x @ direction.ravel() - places) / window) ** 2) / 2) @ shares.sum(1)
     blurred = np.hypot(spreads, window)
     predicted = (window / blurred * np.exp(-(((centres - places) / blurred) ** 2) / 2)) @ shares.sum(0)
     ratios = np.log((counted + RIDGE_PRIOR_ROWS) / (predicted + RIDGE_PRIOR_ROWS))
     return max(0.0, float(ratios[2] - ratios[:2].mean()))
 
 
-def _ridges(shapes: Shapes, sizes: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Neighbouring components (pairs, 2), and the mixture's log density from one to the other (pairs, points)."""
-    means, precisions = shapes.means, torch.linalg.inv(shapes.covariances)
-    roots, pulls = torch.linalg.cholesky(precisions), (precisions @ means[..., None])[..., 0]
+def _ridges(means: Tensor, covariances: Tensor, sizes: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Neighbouring components (pairs, 2), and the mixture's log density from one to the other (pairs, points).
+
+    The components are given as by `Shapes.in_blocks`.
+    """
+    precisions = torch.linalg.inv(covariances)
+    roots, pulls = torch.linalg.cholesky(precisions), precisions @ means[..., None]
+    log_peaks = sizes.log() + log_diagonal(roots).sum((-2, -1))
 
     def log_joint(points: Tensor) -> Tensor:
-        whitened = torch.einsum("pki,kij->pkj", points[:, None] - means, roots)
-        return sizes.log() + log_diagonal(roots).sum(-1) - whitened.square().sum(-1) / 2
+        whitened = torch.einsum("pkbi,kbij->pkbj", points[:, None] - means, roots)
+        return log_peaks - whitened.square().sum((-2, -1)) / 2
 
     nearest = log_joint(means).fill_diagonal_(-torch.inf).topk(min(NEIGHBOURS, len(means) - 1)).indices
     pairs = sorted(
         {(min(own, other), max(own, other)) for own, row in enumerate(nearest.tolist()) for other in row}
     )
-    share, heights = torch.linspace(0, 1, RIDGE_POINTS, dtype=torch.float64)[:, None], []
+    shares, heights = torch.linspace(0, 1, RIDGE_POINTS, dtype=torch.float64), []
     for first, second in pairs:
-        precision = torch.lerp(precisions[first], precisions[second], share[..., None])
-        ridge = torch.linalg.solve(precision, torch.lerp(pulls[first], pulls[second], share))
-        # Between a tight component and a broad one those points crowd at one end, so the path is walked in even steps.
-        length = torch.cat([ridge.new_zeros(1), ridge.diff(dim=0).norm(dim=1).cumsum(0)]).numpy()
-        even = np.column_stack(
-            [np.interp(share[:, 0].numpy() * length[-1], length, each) for each in ridge.T.numpy()]
+        precision, pull = (
+            torch.lerp(each[first], each[second], shares[:, None, None, None]) for each in (precisions, pulls)
         )
-        heights.append(log_joint(torch.from_numpy(even)).logsumexp(-1).numpy())
+        ridge = _in_even_steps(torch.linalg.solve(precision, pull).flatten(1))
+        heights.append(log_joint(ridge.reshape(-1, *means.shape[1:])).logsumexp(-1).numpy())
     return np.array(pairs), np.array(heights)
+
+
+def _in_even_steps(path: Tensor) -> Tensor:
+    """As many points (points, coordinates), evenly spaced along the path.
+
+    Between a tight component and a broad one, the ridgeline's own points crowd at one end.
+    """
+    walked = torch.cat([path.new_zeros(1), path.diff(dim=0).norm(dim=1).cumsum(0)]).numpy()
+    even = np.linspace(0, walked[-1], len(path))
+    weights = np.column_stack([np.interp(even, walked, each) for each in np.eye(len(path))])
+    return torch.from_numpy(weights) @ path

@@ -53,7 +53,7 @@ class DiagonalCovariance(DiagonalGaussianModel, Emission):
 
     def shapes(self, q: Factors) -> Shapes | None:
         _, precision, mean = self.expectations(q)
-        return Shapes(mean, precision.expand_as(mean).reciprocal().diag_embed())
+        return Shapes(mean, precision.expand_as(mean).reciprocal())
 
     def tuned(self, strength: float | None, sums: Sequence[Tensor]) -> Self:
         """Centre the prior on the pooled variance within components, shrunk to its mean over features."""
