@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import gen_batches
 
 from mixzoo.data.columns import COUNT_KINDS
 from mixzoo.data.space import Space
@@ -12,6 +13,8 @@ from mixzoo.data.sparse import with_cells
 
 # In a row's size, a column whose mean count is above this weighs no more than any other.
 TELLING_COUNT = 5.0
+# The stored cells of a sparse table that are logged at a time.
+BLOCK_CELLS = 2**20
 
 
 def column_means(cells: np.ndarray) -> np.ndarray:
@@ -52,11 +55,10 @@ class ModelScale:
 
     def typical_row(self, values: Any) -> np.ndarray:
         """What the rows' sizes are measured against."""
-        return (
-            values.mean(0, dtype=np.float64)
-            if sparse.issparse(values)
-            else column_means(self._logged(values))
-        )
+        if sparse.issparse(values):
+            # SciPy's own mean would copy the matrix.
+            return np.ones(values.shape[0]) @ values / values.shape[0]
+        return column_means(self._logged(values))
 
     def count_sizes(self, values: Any, typical: np.ndarray) -> np.ndarray:
         """Each row's depth over the typical row's, in its observed counts. It is 1 without size factors."""
@@ -84,16 +86,23 @@ class ModelScale:
         sizes = self.count_sizes(values, self.typical_row(values))
         sizes = np.where(sizes > 0, sizes, 1.0)
         if sparse.issparse(values):
-            return with_cells(values, values.data / np.repeat(sizes, np.diff(values.indptr)))
+            cells = np.repeat(1 / sizes, np.diff(values.indptr))
+            cells *= values.data
+            return with_cells(values, cells)
         return values / np.where(self.is_count & self.has_size, sizes[:, None], 1.0)
 
     def compared(self, values: Any) -> Any:
         """The numeric columns in their order, counts as log(1 + count / size), and then the `indicators`."""
         cells = self.at_typical_depth(values)
         if sparse.issparse(cells):
-            knee = self.knee[cells.indices]
-            stored = np.where(knee > 0, np.arcsinh(cells.data / np.where(knee > 0, knee, 1.0)), cells.data)
-            return with_cells(cells, np.log1p(stored) if self.is_count.all() else stored)
+            # In place, since a copy of the stored cells may take a gigabyte.
+            for block in gen_batches(max(cells.nnz, 1), BLOCK_CELLS):
+                stored, knee = cells.data[block], self.knee[cells.indices[block]]
+                logged = knee > 0
+                stored[logged] = np.arcsinh(stored[logged] / knee[logged])
+            if self.is_count.all():
+                np.log1p(cells.data, out=cells.data)
+            return cells
         cells[:, self.is_real] = self.real_cells(values, self.typical_row(values))
         cells[:, self.is_count] = np.log1p(cells[:, self.is_count])
         return np.hstack([cells[:, self.n_levels == 0], self.indicators(values)])

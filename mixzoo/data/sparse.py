@@ -74,13 +74,15 @@ def is_sparse_frame(X: Any) -> bool:
     return all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in set(X.dtypes))
 
 
-def frame_to_matrix(frame: pd.DataFrame) -> sparse.csr_array:
+def frame_to_matrix(frame: pd.DataFrame, positions: np.ndarray | None = None) -> sparse.csr_array:
+    """All of its rows, or those at these positions."""
     columns = [column.array for _, column in frame.items()]
     starts = np.cumsum([0, *(len(column.sp_values) for column in columns)])
     values = np.concatenate([column.sp_values for column in columns])
     rows = np.concatenate([column.sp_index.to_int_index().indices for column in columns])
     starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-    return sparse.csc_array((values, rows, starts), shape=frame.shape).tocsr()
+    by_column = sparse.csc_array((values, rows, starts), shape=frame.shape)
+    return (by_column if positions is None else by_column[positions]).tocsr()
 
 
 def count_missing(frame: pd.DataFrame) -> int:

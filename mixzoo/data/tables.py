@@ -100,7 +100,7 @@ def count_rows(X: Any) -> int:
 def take_rows(X: Any, positions: np.ndarray) -> Any:
     """These rows, in a table of the same kind. The positions must not fall."""
     if is_sparse_frame(X):
-        return sparse_frame(frame_to_matrix(X)[positions], X.columns, X.index[positions])
+        return sparse_frame(frame_to_matrix(X, positions), X.columns, X.index[positions])
     if isinstance(X, pd.DataFrame):
         return X.iloc[positions]
     if is_frame(X):

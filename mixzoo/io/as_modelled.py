@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from mixzoo.data.columns import Columns
 from mixzoo.data.model_scale import ModelScale
 from mixzoo.data.space import Space
-from mixzoo.data.sparse import as_rows_of_cells, is_worth_keeping_sparse
+from mixzoo.data.sparse import as_rows_of_cells, is_worth_keeping_sparse, with_cells
 from mixzoo.data.tables import as_table, count_rows, is_lazy, take_rows, without_sparse
 from mixzoo.data.units import Units
 from mixzoo.estimators.inputs.validation import feature_names, in_fitted_order
@@ -39,7 +39,12 @@ class AsModelled:
         if is_worth_keeping_sparse(table) and is_uniform and not space.columns.categories:
             matrix = as_rows_of_cells(table)
             if not np.isnan(matrix.data).any():
-                return cls(matrix.astype(np.float64), scale, space.columns, names)
+                return cls(
+                    with_cells(matrix, matrix.data.astype(np.float64, copy=False)),
+                    scale,
+                    space.columns,
+                    names,
+                )
         values = np.ma.filled(np.ma.asarray(_as_floats(space.columns.encode(without_sparse(table)))), np.nan)
         return cls(values, scale, space.columns, names)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mixzoo.data.sparse import dense_columns
+from mixzoo.data.sparse import dense_columns, with_cells
 from mixzoo.io.as_modelled import AsModelled
 from mixzoo.io.assignments import cluster_names
 from mixzoo.io.table import Table
@@ -87,16 +87,17 @@ def contrasts(
     cells: Any, clusters: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The effects, the means and the means elsewhere, each of shape (clusters that hold rows, features)."""
-    member = sparse.csr_array(
-        (weights, (np.unique(clusters, return_inverse=True)[1], np.arange(len(clusters))))
-    )
+    # With 32-bit positions, as the table has. Otherwise SciPy would copy the table's to multiply the two.
+    places = np.unique(clusters, return_inverse=True)[1], np.arange(len(clusters))
+    member = sparse.csr_array((weights, tuple(each.astype(np.int32) for each in places)))
     origin, unit = 0.0, 1.0
     if not sparse.issparse(cells):
         # Squares then neither overflow nor lose the spread to a large offset.
         origin = np.nan_to_num(np.fmin.reduce(cells, 0))
         unit = np.fmax(np.fmax.reduce(cells, 0) - origin, 1e-300)
         cells = (cells - origin) / unit
-    sums = np.stack([*_count_and_total(member, cells), _count_and_total(member, cells * cells)[1]])
+    squares = with_cells(cells, cells.data**2) if sparse.issparse(cells) else cells**2
+    sums = np.stack([*_count_and_total(member, cells), _count_and_total(member, squares)[1]])
     with np.errstate(divide="ignore", invalid="ignore"):
         (mean, square), (rest_mean, rest_square) = (
             each[1:] / np.where(each[0] > 1e-9, each[0], np.nan)
@@ -188,6 +189,7 @@ def _means(member: np.ndarray, cells: Any) -> np.ndarray:
 
 def _auc(cells: np.ndarray, own: np.ndarray, others: np.ndarray) -> float:
     """From the rows' weights within the cluster and outside it. A tie counts a half."""
-    rank = np.unique(np.nan_to_num(cells), return_inverse=True)[1]
+    cells = np.nan_to_num(cells)
+    rank = np.unique(cells).searchsorted(cells)
     at_rank = np.bincount(rank, others)
     return float(own @ (at_rank.cumsum() - at_rank / 2)[rank] / (own.sum() * others.sum()))
