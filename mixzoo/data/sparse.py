@@ -91,9 +91,15 @@ def count_missing(frame: pd.DataFrame) -> int:
     return int(frame.isna().to_numpy().sum())
 
 
-def as_rows_of_cells(X: Any) -> sparse.csr_array:
-    """A sparse matrix or frame in the form that the kernels trust: floats in order, with no cell stored twice."""
-    matrix = frame_to_matrix(X) if isinstance(X, pd.DataFrame) else sparse.csr_array(X)
+def as_rows_of_cells(X: Any, positions: np.ndarray | None = None) -> sparse.csr_array:
+    """A sparse matrix or frame in the form that the kernels trust: floats in order, with no cell stored twice.
+
+    With ``positions``, only those rows of a table that has been validated before.
+    """
+    if isinstance(X, pd.DataFrame):
+        matrix = frame_to_matrix(X, positions)
+    else:
+        matrix = sparse.csr_array(X) if positions is None else sparse.csr_array(X)[positions]
     matrix.check_format(full_check=True)
     if matrix.dtype not in (np.float32, np.float64):
         matrix = matrix.astype(np.float64)

@@ -20,7 +20,7 @@ from mixzoo.data.pairs import check_pairs
 from mixzoo.data.rows import Rows
 from mixzoo.data.scaling import check_reach, standard_units
 from mixzoo.data.space import Space
-from mixzoo.data.sparse import as_rows_of_cells, frame_to_matrix, is_sparse_frame
+from mixzoo.data.sparse import as_rows_of_cells, is_sparse_frame
 from mixzoo.data.tables import as_table, is_lazy, take_rows
 from mixzoo.diagnostics.typicality.reference import NO_REFERENCE
 from mixzoo.distributions.joint import Factors
@@ -201,9 +201,7 @@ class ZooEstimator(ResultHolder[Result]):
 
         def read_rows(positions: np.ndarray) -> Any:
             if (sparse.issparse(X) or is_sparse_frame(X)) and not self.result_.space.columns.categories:
-                table = in_fitted_order(self, X)
-                rows = table.tocsr()[positions] if sparse.issparse(X) else frame_to_matrix(table, positions)
-                return as_rows_of_cells(rows)
+                return as_rows_of_cells(in_fitted_order(self, X), positions)
             values: Any = self._cells(take_rows(X, positions))
             return values.compute() if is_lazy(values) else values
 

@@ -112,8 +112,10 @@ class ModelSearch:
     def _best_with_covariances(self, design: Design) -> Candidate:
         # Tails come first, or a log would win by drawing wild cells in.
         unlogged = best = self._with_best_tails(self._note(self.components.explored(design)))
+        if not self.spec.logs:
+            return best
         # First by each column's overall shape, which clusters can skew, and then by its shape within the clusters.
-        for within_clusters in (False, True) if self.spec.logs else ():
+        for within_clusters in (False, True):
             logged = self._logged(best.design, best.clusters.by_cluster if within_clusters else None)
             if logged is not None and not np.array_equal(
                 np.asarray(logged.knee), np.asarray(best.design.knee)
