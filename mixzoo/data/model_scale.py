@@ -53,6 +53,13 @@ class ModelScale:
         cells[:, logged] = np.arcsinh(cells[:, logged] / self.knee[logged])
         return cells
 
+    def _log_stored_cells(self, matrix: Any) -> None:
+        """In place, since a copy of a sparse table's cells may take a gigabyte."""
+        for block in gen_batches(max(matrix.nnz, 1), BLOCK_CELLS):
+            stored, knee = matrix.data[block], self.knee[matrix.indices[block]]
+            logged = knee > 0
+            stored[logged] = np.arcsinh(stored[logged] / knee[logged])
+
     def typical_row(self, values: Any) -> np.ndarray:
         """What the rows' sizes are measured against."""
         if sparse.issparse(values):
@@ -95,11 +102,8 @@ class ModelScale:
         """The numeric columns in their order, counts as log(1 + count / size), and then the `indicators`."""
         cells = self.at_typical_depth(values)
         if sparse.issparse(cells):
-            # In place, since a copy of the stored cells may take a gigabyte.
-            for block in gen_batches(max(cells.nnz, 1), BLOCK_CELLS):
-                stored, knee = cells.data[block], self.knee[cells.indices[block]]
-                logged = knee > 0
-                stored[logged] = np.arcsinh(stored[logged] / knee[logged])
+            if self.knee.any():
+                self._log_stored_cells(cells)
             if self.is_count.all():
                 np.log1p(cells.data, out=cells.data)
             return cells

@@ -1,27 +1,24 @@
-"""What the estimators of Pyro models share: validation, running a search, and the common attributes."""
+"""The methods and attributes that the estimators of Pyro models share."""
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mixzoo.data.labels import UNLABELLED, encode_labels
 from mixzoo.data.pairs import check_pairs
 from mixzoo.data.rows import Rows
 from mixzoo.data.scaling import check_reach, standard_units
 from mixzoo.data.space import Space
-from mixzoo.data.sparse import as_rows_of_cells, is_sparse_frame
-from mixzoo.data.tables import as_table, is_lazy, take_rows
+from mixzoo.data.tables import take_rows
 from mixzoo.diagnostics.typicality.reference import NO_REFERENCE
 from mixzoo.distributions.joint import Factors
 from mixzoo.estimators.features import hyperparameters_by_feature, rank_features
@@ -32,16 +29,14 @@ from mixzoo.estimators.inputs.arguments import (
     read_frequencies,
     read_labelled_table,
 )
-from mixzoo.estimators.inputs.new_tables import in_fitted_columns
+from mixzoo.estimators.inputs.new_tables import in_fitted_classes, in_fitted_columns, read_cells, rows_at
 from mixzoo.estimators.inputs.repeating import plan_repeats, take_labelled_rows, warn_of_small_weights
 from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import (
     check_count,
-    check_features,
     check_positive,
     check_training_table,
     feature_names,
-    in_fitted_order,
 )
 from mixzoo.estimators.prediction import (
     Prediction,
@@ -49,20 +44,16 @@ from mixzoo.estimators.prediction import (
     reference_of,
     with_reference,
 )
+from mixzoo.estimators.running import running
 from mixzoo.guides.base import Guide
 from mixzoo.guides.hierarchy import with_indicators
 from mixzoo.models.base import Model
-from mixzoo.models.priors import named_priors, with_code, without_code
-from mixzoo.persistence.checkpoints import Checkpoints
+from mixzoo.models.priors import named_priors, with_code
 from mixzoo.runtime.progress import show_progress
 from mixzoo.runtime.threads import serial_libraries
 from mixzoo.search.continuing import continue_fit, for_given_rows, with_true_weights
 from mixzoo.search.result import Outcome, Result, TrainingData
 from mixzoo.search.reuse import fitted_guide, has_field
-from mixzoo.search.runner import Runner
-
-# Settings that change how a fit runs, and not what it finds.
-_NO_BEARING = ("verbose", "n_jobs", "checkpoint", "checkpoint_every")
 
 
 class ZooEstimator(ResultHolder[Result]):
@@ -198,14 +189,7 @@ class ZooEstimator(ResultHolder[Result]):
 
     def _note_training_rows(self, X: Any) -> None:
         """Keep what `typicality` needs. X holds the rows of ``labels_``."""
-
-        def read_rows(positions: np.ndarray) -> Any:
-            if (sparse.issparse(X) or is_sparse_frame(X)) and not self.result_.space.columns.categories:
-                return as_rows_of_cells(in_fitted_order(self, X), positions)
-            values: Any = self._cells(take_rows(X, positions))
-            return values.compute() if is_lazy(values) else values
-
-        self.result_ = with_reference(self.result_, read_rows)
+        self.result_ = with_reference(self.result_, partial(rows_at, self, X))
 
     def _continue(self, X: Any, y: Any, must_link: Any = None, cannot_link: Any = None) -> Outcome:
         rows, pairs = self._rows(X, y), tuple[np.ndarray, ...]()
@@ -213,7 +197,7 @@ class ZooEstimator(ResultHolder[Result]):
             pairs = check_pairs(must_link, cannot_link, rows.labels)
         elif must_link is not None or cannot_link is not None:
             raise ValueError("must_link and cannot_link need supervision='hmrf'.")
-        with self._running(rows, self.result_.seed, *pairs) as runner:
+        with running(self, rows, self.result_.seed, *pairs) as runner:
             return continue_fit(self.result_, rows, runner, pairs)
 
     def _needs_whole_weights(self) -> str | None:
@@ -231,7 +215,7 @@ class ZooEstimator(ResultHolder[Result]):
         twin.adopt(outcome.result)
         if not repeats.is_exact:
             rows = twin._rows(*take_labelled_rows(X, y, repeats.counted, len(frequencies)))
-            with self._running(rows, outcome.result.seed) as runner:
+            with running(self, rows, outcome.result.seed) as runner:
                 outcome = with_true_weights(outcome.result, repeats, rows, runner)
             warn_of_small_weights(frequencies, outcome.fit.guide.model.flat)
         of_uncounted = outcome.result.clustering.membership[:0]
@@ -258,69 +242,24 @@ class ZooEstimator(ResultHolder[Result]):
             header, Space.standardised(units), Rows(values, labels, units, len(header.classes))
         )
 
-    @contextmanager
-    def _running(self, rows: Rows, seed: int, *links: np.ndarray) -> Iterator[Runner]:
-        """The runner of a search on these rows. Its checkpoints are removed once the search has succeeded."""
-        checkpoints = None if self.checkpoint is None else self._open_checkpoints(rows, links)
-        title = f"Fitting {type(self).__name__}"
-        yield Runner(title, seed, self.n_init, self.max_iter, self.tol, self.n_jobs, checkpoints)
-        if checkpoints is not None:
-            checkpoints.clear()
-
-    def _open_checkpoints(self, rows: Rows, links: Sequence[np.ndarray]) -> Checkpoints:
-        if not isinstance(self.random_state, int | np.integer):
-            raise ValueError(
-                "A fit can resume only if it is repeatable: give checkpoint a whole-number random_state."
-            )
-        check_positive("checkpoint_every", self.checkpoint_every, or_zero=True)
-        settings = {
-            name: value for name, value in self.get_params(deep=False).items() if name not in _NO_BEARING
-        }
-        if "priors" in settings:
-            settings["priors"] = without_code(settings["priors"])
-        job = [
-            type(self).__name__,
-            settings,
-            links,
-            len(rows),
-            rows.fingerprint,
-            rows.units.center,
-            rows.units.scale,
-        ]
-        return Checkpoints(self.checkpoint, job, self.checkpoint_every)
-
     # Using the fit
 
-    def _cells(self, X: Any) -> np.ndarray:
-        """New rows as numbers, in the columns of the training table."""
-        check_is_fitted(self)
-        space = self.result_.space
-        table = space.columns.encode(in_fitted_order(self, as_table(X)))
-        return check_features(self, table, takes_sparse=space.takes_sparse)
-
     def _values(self, X: Any) -> np.ndarray:
-        """Those, if the model can have generated them."""
-        values = self._cells(X)
+        """New rows as numbers, if the model can have generated them."""
+        values = read_cells(self, X)
         self.result_.space.columns.check_counts(values, self.result_.header.names)
         return values
 
     def _predictions(self, X: Any) -> Iterator[Prediction]:
         for block in in_fitted_columns(self, X):
-            yield Prediction.of(self.result_, self._cells(block), self._membership)
+            yield Prediction.of(self.result_, read_cells(self, block), self._membership)
 
     def _rows(self, X: Any, y: Any = None) -> Rows:
         """New rows as the fitted model sees them, with any labels numbered as in the fit."""
         values, y = self._values(X), labels_by_row(X, y)
-        known, space = self.result_.header.classes.tolist(), self.result_.space
-        classes, labels = encode_labels(y, values.shape[0])
-        position = {label: index for index, label in enumerate(known)}
-        if unknown := [label for label in classes.tolist() if label not in position]:
-            afresh = ", without warm_start," if self.warm_start else ""
-            raise ValueError(
-                f"y has labels that the fit did not see: {unknown}. Fit again{afresh} to include them."
-            )
-        recode = np.array([*(position[label] for label in classes.tolist()), UNLABELLED])
-        rows = space.transform(Rows(values, recode[labels], space.units, len(known)))
+        known, space = self.result_.header.classes, self.result_.space
+        labels = in_fitted_classes(y, values.shape[0], known, self.warm_start)
+        rows = space.transform(Rows(values, labels, space.units, len(known)))
         check_reach(rows)
         return rows
 

@@ -1,6 +1,7 @@
 """The BayesianMixture estimator."""
 
 from collections.abc import Mapping
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.mixture import COVARIANCE_TYPES, MixtureEstimator
 from mixzoo.estimators.moments import component_moments, gaussian_parameters
+from mixzoo.estimators.running import running
 from mixzoo.estimators.searches import run_search
 from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.guides.weights import Weights
@@ -353,7 +355,8 @@ class BayesianMixture(MixtureEstimator, StreamingEstimator):
             raise ValueError("must_link and cannot_link need supervision='hmrf'.")
         pairs = check_pairs(must_link, cannot_link, data.rows.labels)
 
-        outcome = run_search(X, data, settings, emissions, pairs, draw_seed(self.random_state), self._running)
+        seed = draw_seed(self.random_state)
+        outcome = run_search(X, data, settings, emissions, pairs, seed, partial(running, self))
         warn_of_doubts(outcome.result)
         return outcome
 

@@ -16,6 +16,7 @@ from mixzoo.estimators.mixture import (
     information_criteria,
 )
 from mixzoo.estimators.moments import component_moments, gaussian_parameters
+from mixzoo.estimators.running import running
 from mixzoo.guides.emissions.gaussian.points import PointDiagonalGaussian, PointFullGaussian
 from mixzoo.guides.supervision import FixedClasses, Supervision
 from mixzoo.guides.weights import PointWeights
@@ -128,7 +129,7 @@ class GaussianMixture(MixtureEstimator):
         family = MixtureFamily(
             PointWeights(), (FeatureGroup(emission),), supervision, self.n_components, flat=True
         )
-        with self._running(rows, draw_seed(self.random_state)) as runner:
+        with running(self, rows, draw_seed(self.random_state)) as runner:
             return fit_by_em(family, data, runner, self.init)
 
     def _attributes(self, result: Result) -> dict[str, Any]:

@@ -27,6 +27,7 @@ from mixzoo.estimators.inputs.validation import (
     feature_position,
 )
 from mixzoo.estimators.inputs.warps import column_names, read_floors
+from mixzoo.estimators.running import running
 from mixzoo.estimators.streaming import StreamingEstimator
 from mixzoo.inference.held_out import TEMPERATURES, Processes, log_densities
 from mixzoo.inference.lpd import LPDFamily, expected_counts, mean_proportions, process_moments
@@ -201,7 +202,7 @@ class LPD(StreamingEstimator):
             min_variance=self.min_variance,
             modelled=given.modelled,
         )
-        with self._running(rows, draw_seed(self.random_state)) as runner:
+        with running(self, rows, draw_seed(self.random_state)) as runner:
             outcome = fit_processes(family, data, runner, rule == "sampled" and self.n_components > 1)
         if rule and "proportions" not in given.modelled and (doubt := alpha_at_limit(outcome.result.family)):
             warnings.warn(doubt, stacklevel=4)

@@ -9,6 +9,7 @@ from mixzoo.estimators.inputs.seeds import draw_seed
 from mixzoo.estimators.inputs.validation import check_choice, check_count, check_positive
 from mixzoo.estimators.mixture import MixtureEstimator, information_criteria
 from mixzoo.estimators.moments import component_moments
+from mixzoo.estimators.running import running
 from mixzoo.guides.sesproc import PointSubspace, Subspace
 from mixzoo.guides.supervision import FixedClasses
 from mixzoo.guides.weights import DirichletWeights, PointWeights
@@ -144,7 +145,7 @@ class SeSProC(MixtureEstimator):
         )
         # An unusable prior is refused before the search starts.
         family.under_priors(self.priors, data.rows.units).model(data.rows).check_priors()
-        with self._running(data.rows, draw_seed(self.random_state)) as runner:
+        with running(self, data.rows, draw_seed(self.random_state)) as runner:
             return fit_subspaces(family, data, runner, self.criterion if ml else "bound", self.priors)
 
     def _attributes(self, result: Result) -> dict[str, Any]:

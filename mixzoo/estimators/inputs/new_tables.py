@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from mixzoo.data.chunks import join, map_chunks
 from mixzoo.data.columns import COUNT_KINDS
 from mixzoo.data.header import are_too_few
+from mixzoo.data.labels import UNLABELLED, encode_labels
 from mixzoo.data.rows import Rows
 from mixzoo.data.space import Space
-from mixzoo.data.sparse import frame_to_matrix, is_sparse_frame, with_cells
-from mixzoo.data.tables import is_frame, without_sparse
+from mixzoo.data.sparse import as_rows_of_cells, frame_to_matrix, is_sparse_frame, with_cells
+from mixzoo.data.tables import as_table, is_frame, is_lazy, take_rows, without_sparse
 from mixzoo.diagnostics.typicality.causes import looks_like_a_code
-from mixzoo.estimators.inputs.validation import without_extra_columns
+from mixzoo.estimators.inputs.validation import check_features, in_fitted_order, without_extra_columns
 
 # The cells of a sparse table that are made dense at a time, to hold the gaps of absent columns.
 DENSE_CELLS = 2**22
@@ -64,6 +66,34 @@ def in_fitted_columns(estimator: Any, X: Any) -> Iterator[Any]:
             yield filled(pd.DataFrame(matrix[start : start + size].toarray(), columns=X.columns))
     else:
         yield filled(X)
+
+
+def read_cells(estimator: Any, X: Any) -> np.ndarray:
+    """New rows as numbers, in the columns of the training table."""
+    check_is_fitted(estimator)
+    space = estimator.result_.space
+    table = space.columns.encode(in_fitted_order(estimator, as_table(X)))
+    return check_features(estimator, table, takes_sparse=space.takes_sparse)
+
+
+def rows_at(estimator: Any, X: Any, positions: np.ndarray) -> Any:
+    """Some rows of the training table as numbers, in memory. A sparse table's stay sparse."""
+    if (sparse.issparse(X) or is_sparse_frame(X)) and not estimator.result_.space.columns.categories:
+        return as_rows_of_cells(in_fitted_order(estimator, X), positions)
+    values: Any = read_cells(estimator, take_rows(X, positions))
+    return values.compute() if is_lazy(values) else values
+
+
+def in_fitted_classes(y: Any, n_rows: int, known: np.ndarray, is_warm: bool) -> np.ndarray:
+    """Each row's label as a position among the fit's ``known`` classes."""
+    classes, labels = encode_labels(y, n_rows)
+    position = {label: index for index, label in enumerate(known.tolist())}
+    if unknown := [label for label in classes.tolist() if label not in position]:
+        afresh = ", without warm_start," if is_warm else ""
+        raise ValueError(
+            f"y has labels that the fit did not see: {unknown}. Fit again{afresh} to include them."
+        )
+    return np.array([*(position[label] for label in classes.tolist()), UNLABELLED])[labels]
 
 
 @dataclass(frozen=True)
