@@ -5,16 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import gen_batches
 
 from mixzoo.data.columns import COUNT_KINDS
 from mixzoo.data.space import Space
-from mixzoo.data.sparse import with_cells
+from mixzoo.data.sparse import log_stored_cells, with_cells
 
 # In a row's size, a column whose mean count is above this weighs no more than any other.
 TELLING_COUNT = 5.0
-# The stored cells of a sparse table that are logged at a time.
-BLOCK_CELLS = 2**20
 
 
 def column_means(cells: np.ndarray) -> np.ndarray:
@@ -52,13 +49,6 @@ class ModelScale:
         cells, logged = np.array(values, dtype=np.float64), self.knee > 0
         cells[:, logged] = np.arcsinh(cells[:, logged] / self.knee[logged])
         return cells
-
-    def _log_stored_cells(self, matrix: Any) -> None:
-        """In place, since a copy of a sparse table's cells may take a gigabyte."""
-        for block in gen_batches(max(matrix.nnz, 1), BLOCK_CELLS):
-            stored, knee = matrix.data[block], self.knee[matrix.indices[block]]
-            logged = knee > 0
-            stored[logged] = np.arcsinh(stored[logged] / knee[logged])
 
     def typical_row(self, values: Any) -> np.ndarray:
         """What the rows' sizes are measured against."""
@@ -102,8 +92,7 @@ class ModelScale:
         """The numeric columns in their order, counts as log(1 + count / size), and then the `indicators`."""
         cells = self.at_typical_depth(values)
         if sparse.issparse(cells):
-            if self.knee.any():
-                self._log_stored_cells(cells)
+            log_stored_cells(cells, self.knee)
             if self.is_count.all():
                 np.log1p(cells.data, out=cells.data)
             return cells

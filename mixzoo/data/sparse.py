@@ -12,6 +12,8 @@ from mixzoo.runtime.memory import check_memory
 
 # A smaller table is made dense (32 MB), which opens every model to it. So is one of few columns.
 MOST_DENSE_CELLS, MOST_DENSE_COLUMNS = 2**22, 200
+# The stored cells that are logged at a time.
+LOGGED_CELLS = 2**20
 
 
 def is_worth_keeping_sparse(X: Any) -> bool:
@@ -141,3 +143,14 @@ def principal_axes(matrix: sparse.csr_array, n_axes: int) -> tuple[np.ndarray, n
     # A singular vector's sign is arbitrary, and would otherwise depend on the BLAS.
     signs = np.sign(axes[np.arange(kept), np.abs(axes).argmax(1)])
     return axes * signs[:, None], lengths[:kept] ** 2 / matrix.shape[0]
+
+
+def log_stored_cells(matrix: sparse.csr_array, knee: np.ndarray) -> None:
+    """Take asinh(x / knee) in the columns whose knee is above 0. In place, since a copy may take a gigabyte."""
+    if not knee.any():
+        return
+    for start in range(0, matrix.nnz, LOGGED_CELLS):
+        block = slice(start, start + LOGGED_CELLS)
+        stored, own = matrix.data[block], knee[matrix.indices[block]]
+        logged = own > 0
+        stored[logged] = np.arcsinh(stored[logged] / own[logged])

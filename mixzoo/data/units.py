@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from mixzoo.data.sparse import with_cells
+from mixzoo.data.sparse import log_stored_cells, with_cells
 
 
 @dataclass(frozen=True)
@@ -74,11 +74,11 @@ class Units:
 
     def scale_stored(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """A sparse table warped and scaled, but not centred. It needs units without floors or levels."""
-        cells = matrix.data.astype(np.float64)
+        scaled = with_cells(matrix, matrix.data.astype(np.float64))
         if self.knee is not None:
-            knee = self.knee[matrix.indices]
-            cells = np.where(knee > 0, np.arcsinh(cells / np.where(knee > 0, knee, 1.0)), cells)
-        return with_cells(matrix, cells / self.scale[matrix.indices])
+            log_stored_cells(scaled, self.knee)
+        scaled.data /= self.scale[scaled.indices]
+        return scaled
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         return (self.warp(values) - self.center) / self.scale
